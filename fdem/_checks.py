@@ -1,0 +1,66 @@
+"""Checks of what users pass in. Each error names the cause and the remedy."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def whole_number(name: str, value: Any, *, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number < math.inf or (or_zero and number == 0):
+            return number
+    bound = "of at least 0" if or_zero else "above 0"
+    raise ValueError(f"{name} must be a finite number {bound}, not {value!r}")
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def real_array(name: str, values: ArrayLike) -> NDArray:
+    """`values` as an array of real numbers, without a copy where it is one already."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values; pass {name}.astype(float).filled(np.nan)")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}; convert it first")
+    if array.ndim == 0:
+        raise ValueError(f"{name} must be an array with a time axis, not a single number")
+    return array
+
+
+def listing(indices: ArrayLike, most: int = 10) -> str:
+    """The first few of `indices`, for a message."""
+    numbers = np.ravel(indices)
+    rest = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+    return ", ".join(map(str, numbers[:most])) + rest
+
+
+def random_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_state must be None, a whole number of at least 0 or a NumPy generator, "
+            f"not {random_state!r}"
+        ) from None

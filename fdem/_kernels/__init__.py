@@ -1,0 +1,45 @@
+"""The compiled loops of src_cython/, and the choice among their builds."""
+
+import os
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+try:
+    _cpu = import_module(".cpu", __name__)
+except ModuleNotFoundError:
+    raise ImportError(
+        f"fdem's kernels are not built for this Python in {os.path.dirname(__file__)}. In the "
+        "checkout, run 'pip install -e .' (or 'make test'); to use a copy that is installed "
+        "already, start Python in another folder."
+    ) from None
+
+
+@cache
+def available_targets() -> tuple[str, ...]:
+    """The vector targets that are built and that this CPU runs, narrowest first."""
+    return tuple(name for name in _cpu.targets() if find_spec(f".{name}_float32", __name__))
+
+
+def target() -> str:
+    """The vector target in use: the widest, unless FDEM_SIMD names another."""
+    available = available_targets()
+    name = os.environ.get("FDEM_SIMD") or available[-1]
+    if name not in available:
+        raise ValueError(
+            f"FDEM_SIMD={name} is not a vector target that runs here; "
+            f"unset it, or choose from {', '.join(available)}"
+        )
+    return name
+
+
+def kernels(dtype: Any) -> ModuleType:
+    """The kernels that compute in `dtype`, a NumPy float32 or float64 dtype."""
+    return _build(target(), dtype.itemsize * 8)
+
+
+@cache
+def _build(target: str, bits: int) -> ModuleType:
+    return import_module(f".{target}_float{bits}", __name__)

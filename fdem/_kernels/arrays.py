@@ -1,0 +1,29 @@
+"""Arrays as the kernels take them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+FLOAT32 = np.dtype(np.float32)
+FLOAT64 = np.dtype(np.float64)
+
+
+def precision(dtype: np.dtype) -> np.dtype:
+    """float32 for float32 and 16-bit input, float64 for the rest."""
+    return FLOAT32 if dtype.itemsize == 2 or (dtype.kind, dtype.itemsize) == ("f", 4) else FLOAT64
+
+
+def readable(piece: NDArray, real: np.dtype) -> NDArray:
+    """`piece` itself if kernels of precision `real` can read it, else a converted copy."""
+    short = piece.dtype.kind in "iu" and piece.dtype.itemsize == 2
+    piece = np.ascontiguousarray(piece, np.dtype(piece.dtype.char) if short else real)
+    return piece if piece.flags.aligned else piece.copy()
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+    """np.empty, starting on a cache line so that no vector load straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    block = np.empty(size + 64, np.uint8)
+    start = -block.ctypes.data % 64
+    return block[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,62 @@
+"""Threads that live for one call. OpenMP teams and global pools both hang after a fork."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice
+from typing import Self, TypeVar
+
+from ._checks import whole_number
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def default_threads() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Cut range(total) into slices of `size`, the last of them shorter."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+class Threads:
+    """Maps GIL-free work over tasks. Results come in task order, whatever the thread count."""
+
+    def __init__(self, n_threads: int | None) -> None:
+        if n_threads is None:
+            n_threads = default_threads()
+        self.count = whole_number("n_threads", n_threads, minimum=1)
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+        return list(self.stream(work, tasks))
+
+    def stream(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """Like `map`, but only a few results exist at a time."""
+        tasks = iter(tasks)
+        head = list(islice(tasks, 2))
+        tasks = chain(head, tasks)
+        if self.count == 1 or len(head) < 2:
+            yield from map(work, tasks)
+            return
+        self._pool = self._pool or ThreadPoolExecutor(self.count, thread_name_prefix="fdem")
+        pending: deque[Future[Result]] = deque()
+        for task in tasks:
+            pending.append(self._pool.submit(work, task))
+            if len(pending) > 2 * self.count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

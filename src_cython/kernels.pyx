@@ -1,0 +1,15 @@
+"""The loops of fdem. setup.py builds this file once per vector target and precision.
+
+A kernel takes C-contiguous arrays from its caller, checks that their shapes agree, and runs
+without the GIL. It decides nothing. tests/twins.py has a NumPy twin of each.
+"""
+
+include "simd.pxi"
+include "lanes.pxi"
+include "products.pxi"
+
+include "slowness.pxi"
+include "bandpass.pxi"
+include "periodogram.pxi"
+include "em.pxi"
+include "peaks.pxi"

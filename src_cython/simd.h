@@ -1,0 +1,120 @@
+/* `real`, and `vec`: a register full of them, with the few operations that Cython cannot say.
+ * Arithmetic on a vec is plain + - * /, through the vector extensions of GCC and Clang. */
+#pragma once
+#include <stdint.h>
+
+#if defined(__AVX512F__)
+#define VECTOR_BITS 512
+#elif defined(__AVX2__)
+#define VECTOR_BITS 256
+#else
+#define VECTOR_BITS 128
+#endif
+#define LANES (VECTOR_BITS / REAL_BITS)
+#define VECTOR_BYTES (VECTOR_BITS / 8)
+
+/* Matrix products keep 4 x PANEL sums in registers: half of those that the target has. */
+#if defined(__AVX512F__) || defined(__aarch64__)
+#define PANEL 4
+#else
+#define PANEL 2
+#endif
+
+#if REAL_BITS == 32
+typedef float real;
+typedef int32_t real_bits;
+typedef uint32_t unsigned_bits;
+#else
+typedef double real;
+typedef int64_t real_bits;
+typedef uint64_t unsigned_bits;
+#endif
+
+/* Aligned like one element, so that any element's address may be read as a vector. */
+#define VECTOR_OF(type) \
+    __attribute__((vector_size(LANES * sizeof(type)), aligned(sizeof(type)), may_alias))
+typedef real vec VECTOR_OF(real);
+typedef real_bits ivec VECTOR_OF(real_bits);
+typedef unsigned_bits uvec VECTOR_OF(unsigned_bits);
+#define INLINE static inline __attribute__((always_inline))
+
+#define LANES_2(f, s, i) f(i, s), f(i + 1, s)
+#define LANES_4(f, s, i) LANES_2(f, s, i), LANES_2(f, s, i + 2)
+#define LANES_8(f, s, i) LANES_4(f, s, i), LANES_4(f, s, i + 4)
+#if LANES == 2
+#define EACH_LANE(f, s) LANES_2(f, s, 0)
+#elif LANES == 4
+#define EACH_LANE(f, s) LANES_4(f, s, 0)
+#elif LANES == 8
+#define EACH_LANE(f, s) LANES_8(f, s, 0)
+#else
+#define EACH_LANE(f, s) LANES_8(f, s, 0), LANES_8(f, s, 8)
+#endif
+#define SAME(i, x) (x)
+#define INDEX(i, x) (i)
+#define ELEMENT(i, p) (p)[i]
+
+INLINE vec splat(real x) { return (vec){EACH_LANE(SAME, x)}; }
+INLINE vec lane_numbers(void) { return (vec){EACH_LANE(INDEX, 0)}; }
+
+#define WIDEN(p) __builtin_convertvector((int32s){EACH_LANE(ELEMENT, p)}, vec)
+typedef int32_t int32s VECTOR_OF(int32_t);
+INLINE vec load_int16(const int16_t *p) { return WIDEN(p); }
+INLINE vec load_uint16(const uint16_t *p) { return WIDEN(p); }
+
+/* a > b ? yes : no, lane by lane */
+INLINE vec if_greater(vec a, vec b, vec yes, vec no) {
+    ivec mask = (ivec)(a > b);
+    return (vec)(((ivec)yes & mask) | ((ivec)no & ~mask));
+}
+INLINE vec maximum(vec a, vec b) { return if_greater(a, b, a, b); }
+INLINE vec magnitude(vec x) { return (vec)((ivec)x & ~(ivec)splat(-0.0)); }
+
+#ifdef __clang__
+#define SHUFFLE(a, b, f, s) __builtin_shufflevector(a, b, EACH_LANE(f, s))
+#else
+#define SHUFFLE(a, b, f, s) __builtin_shuffle(a, b, (ivec){EACH_LANE(f, s)})
+#endif
+#define PARTNER(i, s) (((i) ^ (s)) % LANES)
+#define LOW(i, s) ((i) & (s) ? LANES + (i) - (s) : (i))
+#define HIGH(i, s) ((i) & (s) ? LANES + (i) : ((i) + (s)) % LANES)
+
+#define FOLD(x, op, s) if (s < LANES) x = x op SHUFFLE(x, x, PARTNER, s);
+#define FOLD_LANES(x, op) FOLD(x, op, 8) FOLD(x, op, 4) FOLD(x, op, 2) FOLD(x, op, 1)
+INLINE real lane_sum(vec x) {
+    FOLD_LANES(x, +)
+    return x[0];
+}
+/* False if any lane is NaN. */
+INLINE int all_at_most(vec a, vec b) {
+    ivec mask = (ivec)(a <= b);
+    FOLD_LANES(mask, &)
+    return mask[0] != 0;
+}
+
+/* Transpose LANES vectors by swapping off-diagonal blocks of 8, 4, 2 and 1. */
+#define SWAP_BLOCKS(s)                                       \
+    _Pragma("GCC unroll 16") for (int i = 0; i < LANES; i++) \
+        if (s < LANES && !(i & s)) {                         \
+            vec a = rows[i], b = rows[(i + s) % LANES];      \
+            rows[i] = SHUFFLE(a, b, LOW, s);                 \
+            rows[(i + s) % LANES] = SHUFFLE(a, b, HIGH, s);  \
+        }
+INLINE void transpose(vec *rows) { SWAP_BLOCKS(8) SWAP_BLOCKS(4) SWAP_BLOCKS(2) SWAP_BLOCKS(1) }
+
+INLINE void prefetch(const void *address) { __builtin_prefetch(address, 0, 2); }
+
+/* Subnormal numbers cost x86 a hundred cycles each. A kernel that can decay into them flushes
+ * them to zero while it runs, and puts the thread's mode back before it returns. */
+#ifdef __x86_64__
+#include <xmmintrin.h>
+INLINE unsigned flush_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | 0x8040);
+    return mode;
+}
+INLINE void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_subnormals(unsigned mode) { (void)mode; }
+#endif
