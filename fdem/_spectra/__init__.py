@@ -1,0 +1,1 @@
+"""Series to spectra: periodograms as probability mass functions."""

@@ -1,0 +1,98 @@
+"""The periodogram as a pmf, and the choice of transform."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import listing, real_array
+from .._kernels import kernels
+from .._kernels.arrays import FLOAT64, aligned_empty, precision, readable
+from .._threads import Threads, spans
+from .direct import direct_pmf
+from .fftw import fftw_pmf
+
+_TASK_SAMPLES = 1 << 20
+
+
+def periodogram(X: ArrayLike, *, n_threads: int | None = None) -> tuple[NDArray, NDArray]:
+    """Compute each series' periodogram as a probability mass function over frequency.
+
+    The mean is removed, the power taken at j / T for j = 1..T // 2, the Nyquist bin halved
+    (it has no mirror image), and the whole scaled to sum to 1.
+
+    Parameters
+    ----------
+    X : array_like of shape (T,), (n_series, T) or (n_series, n_channels, T)
+        Finite series of at least 2 samples, none of them constant.
+    n_threads : int, optional
+        By default, the cores that the process may use. The result does not depend on it.
+
+    Returns
+    -------
+    frequencies : ndarray of shape (T // 2,)
+        In cycles a sample.
+    pmf : ndarray of shape (..., T // 2)
+        A multichannel series sums to 1 over channels and frequencies together. float32 for
+        float32 and 16-bit input, else float64.
+
+    Raises
+    ------
+    ValueError
+        Naming the rows that are constant or hold NaN or inf.
+    """
+    X = real_array("X", X)
+    if X.ndim > 3 or X.shape[-1] < 2 or 0 in X.shape[1:]:
+        raise ValueError(
+            "X must have shape (T,), (n_series, T) or (n_series, n_channels, T) with T of at "
+            f"least 2, not {X.shape}"
+        )
+    series = X if X.ndim == 3 else np.atleast_2d(X)[:, None]
+    pmf = aligned_empty((*series.shape[:2], X.shape[-1] // 2), precision(X.dtype))
+
+    def work(rows: slice) -> NDArray:
+        return rows.start + fill_pmf(series[rows], pmf[rows])
+
+    with Threads(n_threads) as threads:
+        faulty = threads.map(
+            work, spans(len(series), max(1, _TASK_SAMPLES // math.prod(X.shape[1:])))
+        )
+    refuse_rows(series, faulty)
+    return frequencies(X.shape[-1]), pmf.reshape(*X.shape[:-1], pmf.shape[-1])
+
+
+def frequencies(n_times: int) -> NDArray:
+    return np.arange(1, n_times // 2 + 1) / n_times
+
+
+def fill_pmf(series: NDArray, pmf: NDArray) -> NDArray:
+    """Fill pmf (n, channels, T // 2) from series (n, channels, T); return the rows with none."""
+    real = pmf.dtype
+    # The direct transform costs T^2 / lanes, but has no overhead and no awkward lengths.
+    transform = direct_pmf if series.shape[2] <= min(16 * kernels(real).N_LANES, 192) else fftw_pmf
+    power = transform(readable(series, real), pmf)
+    limits = np.finfo(real)
+    suspects = np.flatnonzero(~((power > limits.tiny / limits.eps) & (power < limits.max / 8)))
+    if len(suspects) == 0:
+        return suspects
+    # Their squares may only have left the floating-point range: try again at unit scale.
+    with np.errstate(all="ignore"):
+        levels = np.subtract(series[suspects], series[suspects, :, :1], dtype=FLOAT64)
+        levels /= np.abs(levels).max(axis=(1, 2), keepdims=True)
+    retried = np.empty_like(pmf[suspects])
+    power = transform(readable(levels, real), retried)
+    pmf[suspects] = retried
+    return suspects[~(power > 0)]
+
+
+def refuse_rows(series: NDArray, faulty: list[NDArray]) -> None:
+    """Raise an error that names the rows without a spectrum, if there are any."""
+    if not any(map(len, faulty)):
+        return
+    rows = np.concatenate(faulty)
+    finite = np.isfinite(series[rows]).all(axis=(1, 2))
+    faults = {"NaN or inf in rows": rows[~finite], "constant series in rows": rows[finite]}
+    found = "; ".join(f"{fault} {listing(at)}" for fault, at in faults.items() if len(at))
+    raise ValueError(
+        f"X has {found}. Such series have no dynamics to measure: remove or repair them"
+    )

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fdem import _kernels
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=_kernels.available_targets())
+def target(request, monkeypatch):
+    """Run the test on each vector target that this CPU has."""
+    monkeypatch.setenv("FDEM_SIMD", request.param)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public test data are absent; point FDEM_DATA at them")
+    return folder

@@ -1,0 +1,180 @@
+import itertools
+
+import numpy as np
+import pytest
+import twins
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fdem
+
+pytestmark = pytest.mark.usefixtures("target")
+
+
+def noise(*shape, dtype=np.float64, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape).astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_small_case_matches_the_twin(dtype):
+    for n, channels in itertools.product(range(3, 22), [1, 2, 3, 5, 16, 17]):
+        x = noise(n, channels, dtype=dtype, seed=n)
+        for window in range(3, n + 1):
+            values = fdem.sliding_slowness(x, window)
+            assert values.dtype == dtype
+            assert_allclose(values, twins.sliding_slowness(x, window), rtol=1e-4, atol=1e-5)
+
+
+@given(
+    st.integers(3, 300),
+    st.integers(0, 4000),
+    st.integers(1, 40),
+    st.sampled_from(["f4", "f8", "i2", "u2", "i4", "u1", "f2", ">i2", ">f4", "i8"]),
+)
+def test_any_size_and_dtype_matches_the_twin(window, extra, channels, dtype):
+    x = np.abs(30 * noise(window + extra, channels, seed=extra)).astype(dtype)
+    values = fdem.sliding_slowness(x, window)
+    assert values.dtype == (np.float32 if dtype[-1] == "2" or dtype[-2:] == "f4" else np.float64)
+    assert_allclose(values, twins.sliding_slowness(x, window), rtol=1e-4, atol=1e-5)
+
+
+def test_known_values():
+    assert fdem.slowness([0, 1, 0, 1, 0]) == pytest.approx((4 / 3) / 0.3)
+    assert fdem.slowness(np.arange(50.0)) == 0
+    assert fdem.slowness(noise(100_000)) == pytest.approx(2, abs=0.03)
+
+
+@pytest.mark.parametrize("n_times", [3, 55, 20_000])
+def test_slowness_of_whole_series_along_any_axis(n_times):
+    x = noise(3, n_times, 2, dtype=np.float32)
+    values = fdem.slowness(x, axis=1)
+    assert values.dtype == np.float32
+    assert_allclose(values, twins.sliding_slowness(x, n_times, 1)[:, 0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("window", "at"), [(55, 540), (55, 541), (55, 0), (2000, 1999)])
+def test_one_huge_sample_spoils_no_window(dtype, window, at):
+    x = noise(6000, dtype=dtype)
+    x[at] = 1e10
+    assert_allclose(fdem.sliding_slowness(x, window), twins.sliding_slowness(x, window), rtol=1e-4)
+
+
+def test_offset_and_scale_change_nothing():
+    x = noise(3000, 2)
+    expected = twins.sliding_slowness(x, 55)
+    assert_allclose(fdem.sliding_slowness(x + 1e8, 55), expected, rtol=1e-6)
+    for scale, dtype in itertools.product([1e-8, 1e8], ["f4", "f8"]):
+        assert_allclose(fdem.sliding_slowness((x * scale).astype(dtype), 55), expected, rtol=1e-5)
+
+
+def test_a_steep_trend_does_not_swamp_the_noise():
+    x = (np.arange(3000) + 0.01 * noise(3000)).astype(np.float32)
+    assert_allclose(fdem.sliding_slowness(x, 55), twins.sliding_slowness(x, 55), rtol=1e-3)
+
+
+def test_error_does_not_grow_over_1e8_samples():
+    period = noise(54 * 1000, dtype=np.float32) + 5
+    values = fdem.sliding_slowness(np.tile(period, 1852), 55)
+    assert_array_equal(values[-len(period) + 54 :], values[: len(period) - 54])
+    assert_allclose(values[: len(period) - 54], twins.sliding_slowness(period, 55), rtol=1e-5)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("at", [0, 17, 18, 19, 199])
+def test_nan_in_just_the_windows_that_hold_a_bad_sample(bad, at):
+    x = noise(200, 3)
+    x[at, 1] = bad
+    expected = np.zeros((191, 3), bool)
+    expected[max(0, at - 9) : at + 1, 1] = True
+    assert_array_equal(np.isnan(fdem.sliding_slowness(x, 10)), expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_constant_stretch_is_nan_and_only_it(dtype):
+    x = 1000 * noise(1000, dtype=dtype)
+    x[300:500] = 0.1
+    values = fdem.sliding_slowness(x, 55)
+    assert_array_equal(np.flatnonzero(np.isnan(values)), np.arange(300, 446))
+    assert np.nanmin(values) > 0.1
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.uint16, np.int32])
+def test_full_range_integers_do_not_wrap(dtype):
+    limits = np.iinfo(dtype)
+    x = np.random.default_rng(0).choice([limits.min, limits.max], (900, 17)).astype(dtype)
+    assert_allclose(fdem.sliding_slowness(x, 55), twins.sliding_slowness(x, 55), rtol=1e-5)
+
+
+@pytest.mark.parametrize("channels", [3, 20])
+def test_every_layout_gives_the_same_bits_and_is_left_alone(channels, tmp_path):
+    x = noise(700, channels, dtype=np.float32)
+    expected = fdem.sliding_slowness(x, 55)
+    np.save(tmp_path / "x.npy", x)
+    layouts = [
+        np.asfortranarray(x),
+        x.astype(">f4"),
+        np.repeat(x, 2, axis=1)[:, ::2],
+        x[::-1].copy()[::-1],
+        np.frombuffer(b"." + x.tobytes(), np.float32, offset=1).reshape(x.shape),
+        np.load(tmp_path / "x.npy", mmap_mode="r"),
+    ]
+    for layout in layouts:
+        assert_array_equal(fdem.sliding_slowness(layout, 55), expected)
+        assert_array_equal(layout, x)
+    assert_array_equal(fdem.sliding_slowness(x.T, 55, axis=-1), expected.T)
+    assert_array_equal(fdem.sliding_slowness(x[:, 1], 55), expected[:, 1])
+
+
+def test_threads_change_no_bit():
+    x = noise(900_000, 4, dtype=np.float32)
+    assert_array_equal(*(fdem.sliding_slowness(x, 55, n_threads=n) for n in (1, 3)))
+
+
+def test_a_very_long_window_stays_accurate():
+    x = noise(300_010, dtype=np.float32) + 3
+    assert_allclose(fdem.sliding_slowness(x, 300_000), twins.sliding_slowness(x, 300_000), 1e-6)
+
+
+@given(
+    st.integers(3, 60),
+    st.lists(st.integers(0, 150), min_size=1, max_size=12),
+    st.sampled_from([(), (1,), (4,), (19,)]),
+    st.sampled_from(["f4", "f8", "i2"]),
+)
+def test_the_stream_equals_the_one_shot_call(window, sizes, channels, dtype):
+    x = (100 * noise(sum(sizes) + window, *channels)).astype(dtype)
+    stream, parts = fdem.SlownessStream(window), []
+    for chunk in np.split(x.copy(), np.cumsum(sizes)):
+        parts.append(stream.push(chunk))
+        chunk[:] = 0  # acquisition reuses its buffer
+    assert_array_equal(np.concatenate(parts), fdem.sliding_slowness(x, window), strict=True)
+
+
+def test_a_refused_chunk_leaves_the_stream_whole():
+    x, stream = noise(100, 2), fdem.SlownessStream(10)
+    first = stream.push(x[:50])
+    with pytest.raises(ValueError, match="same channels"):
+        stream.push(noise(5, 3))
+    with pytest.raises(ValueError, match="float32"):
+        stream.push(noise(5, 2, dtype=np.float32))
+    assert_array_equal(np.vstack([first, stream.push(x[50:])]), fdem.sliding_slowness(x, 10))
+
+
+@pytest.mark.parametrize(
+    ("x", "window", "message"),
+    [
+        (np.ones(9), 2, "window must be a whole number of at least 3"),
+        (np.ones(9), 4.0, "window must be a whole number"),
+        (np.ones((2, 90)), 10, "name another axis"),
+        (np.ones(9, complex), 3, "real numbers"),
+        (["a", "b", "c"], 3, "real numbers"),
+        ([[1, 2], [3]], 3, "rectangular"),
+        (np.ma.masked_less(np.arange(9), 2), 3, "masked"),
+        (1.0, 3, "time axis"),
+    ],
+)
+def test_bad_input_is_named(x, window, message):
+    with pytest.raises(ValueError, match=message):
+        fdem.sliding_slowness(x, window)

@@ -1,0 +1,63 @@
+"""A plain NumPy twin of each kernel, in float64: the oracles of the tests."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import sosfilt
+from scipy.special import entr, logsumexp
+
+
+def sliding_slowness(x, window, axis=0):
+    windows = sliding_window_view(np.asarray(x, np.float64), window, axis=axis)
+    with np.errstate(all="ignore"):
+        windows = windows - windows[..., :1]
+        return np.diff(windows).var(axis=-1, ddof=1) / windows.var(axis=-1, ddof=1)
+
+
+def bandpass(x, sos, segment, margin):
+    x, sos, parts = x.astype(np.float64), sos.astype(np.float64), []
+    for start in range(0, len(x) - 2 * margin, segment):
+        part = x[start : start + segment + 2 * margin]
+        both_ways = sosfilt(sos, sosfilt(sos, part - part[0], axis=0)[::-1], axis=0)[::-1]
+        parts.append(both_ways[margin : len(part) - margin])
+    return np.concatenate(parts)
+
+
+def periodogram(X):
+    X = np.asarray(X, np.float64)
+    power = np.abs(np.fft.rfft(X - X.mean(axis=-1, keepdims=True))[..., 1:]) ** 2
+    if X.shape[-1] % 2 == 0:
+        power[..., -1] /= 2
+    return power / power.sum(axis=(1, 2) if X.ndim == 3 else -1, keepdims=True)
+
+
+def e_step(features, slopes, intercepts):
+    """Responsibilities (n, K) and log densities (n,)."""
+    scores = features.astype(np.float64) @ slopes.T + intercepts
+    log_density = logsumexp(scores, axis=1)
+    return np.exp(scores - log_density[:, None]), log_density
+
+
+def em_step(features, slopes, intercepts):
+    shares, log_density = e_step(features, slopes, intercepts)
+    return shares.T @ features, shares.sum(axis=0), log_density.sum(), entr(shares).sum()
+
+
+def find_jumps(x, limits):
+    with np.errstate(invalid="ignore"):
+        within = np.abs(np.diff(x.astype(np.float64), axis=0)) <= limits
+    return np.flatnonzero(~within) + x.shape[1]
+
+
+def peaks(traces, radius):
+    """Flat indices."""
+    if len(traces) <= 2 * radius:
+        return np.empty(0, np.int64)
+    windows = sliding_window_view(np.abs(traces), 2 * radius + 1, axis=0)
+    return np.flatnonzero(windows.argmax(axis=-1) == radius) + radius * traces.shape[1]
+
+
+def dominant(times, channels, heights, neighbours, radius):
+    rivals = (np.abs(times[:, None] - times) <= radius) & neighbours[np.ix_(channels, channels)]
+    earlier = np.tri(len(times), k=-1, dtype=bool)
+    beaten = (heights > heights[:, None]) | ((heights == heights[:, None]) & earlier)
+    return ~(rivals & beaten).any(axis=1)
