@@ -1,0 +1,1 @@
+"""Spectra to clusters: one EM for every mixture, and the estimators on top of it."""

@@ -1,0 +1,66 @@
+"""The likelihoods. Each is linear in its features and fixed by their mean, so one EM fits all."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+# No bin falls below this share of a flat spectrum, so pure sinusoids keep finite likelihoods.
+_POWER_FLOOR = 1e-10
+
+
+class Family(Protocol):
+    @property
+    def shrinkage(self) -> float:
+        """How far to pull one series towards the overall mean to make a cluster of it."""
+
+    def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
+        """Slopes (..., F) and intercepts (...) of the log density of clusters with these means."""
+
+
+def floored(spectra: NDArray) -> NDArray:
+    return np.maximum(spectra, _POWER_FLOOR / spectra.shape[-1])
+
+
+@dataclass(frozen=True)
+class KullbackLeibler:
+    """The paper's likelihood: -T [KL(p || f) + H(p)] = T sum_j p_j log f_j."""
+
+    n_times: int
+    shrinkage: float = 0.5
+
+    def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
+        return self.n_times * np.log(floored(means)), np.zeros(means.shape[:-1])
+
+
+@dataclass(frozen=True)
+class Whittle:
+    """Exponential bins: -sum_j (log f_j + p_j / f_j). The Nyquist bin is real and counts half."""
+
+    n_times: int
+    shrinkage: float = 0.5
+
+    def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
+        spectra = floored(means)
+        n_bins = self.n_times // 2
+        weights = np.ones(means.shape[-1])
+        if self.n_times % 2 == 0:
+            weights[n_bins - 1 :: n_bins] = 0.5
+        return -weights / spectra, -(weights * np.log(spectra)).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """One variable y, whose features are (y, y^2)."""
+
+    least_variance: float
+    shrinkage: float = 0.05
+
+    def variances(self, means: NDArray) -> NDArray:
+        return np.maximum(means[..., 1] - means[..., 0] ** 2, self.least_variance)
+
+    def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
+        centres, variances = means[..., 0], self.variances(means)
+        slopes = np.stack([centres / variances, -0.5 / variances], axis=-1)
+        return slopes, -0.5 * (centres**2 / variances + np.log(2 * np.pi * variances))

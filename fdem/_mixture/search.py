@@ -1,0 +1,96 @@
+"""The search for the best mixture of each size: which starts to try, and on how much data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import one_of, positive_number, random_generator, whole_number
+from .em import Fit, Mixture, race, tidy
+from .families import Family
+from .features import Features
+from .starts import Seeder, random_partitions
+
+_SAMPLE_SIZE = 4096  # restarts race on this many series; only the winner meets them all
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The options that every estimator passes to its search, checked."""
+
+    init: str
+    n_init: int | str
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        one_of("init", self.init, ["auto", "k-means++", "random"])
+        if self.n_init != "auto":
+            whole_number("n_init, if not 'auto',", self.n_init, minimum=1)
+        whole_number("max_iter", self.max_iter, minimum=1)
+        positive_number("tol", self.tol, or_zero=True)
+
+
+class Search:
+    def __init__(
+        self, features: Features, family: Family, effort: Effort, random_state: Any
+    ) -> None:
+        self._features, self._family, self._effort = features, family, effort
+        self._rng = random_generator(random_state)
+        self._sample = features
+        if features.n_rows > 2 * _SAMPLE_SIZE:
+            chosen = np.sort(self._rng.choice(features.n_rows, _SAMPLE_SIZE, replace=False))
+            self._sample = Features.of(features.rows(chosen), features.threads)
+
+    def fit(self, n_clusters: int, smaller: Fit | None = None) -> Fit:
+        """The best mixture of at most `n_clusters`; some starts grow from a `smaller` one."""
+        n_clusters = min(n_clusters, self._sample.n_rows)
+        if n_clusters == 1 and self._effort.tol > 0:
+            return self.one_cluster()
+        means = self._starts(n_clusters, smaller)
+        starts = Mixture(np.full(means.shape[:2], 1 / n_clusters), means)
+        limits = self._effort.max_iter, self._effort.tol
+        if self._sample is not self._features and len(means) > 1:
+            starts = race(self._sample, self._family, starts, *limits).mixture.take(None)
+        fit = race(self._features, self._family, starts, *limits)
+        return tidy(fit, self._features, self._family)
+
+    def one_cluster(self) -> Fit:
+        """The overall mean, which needs no search."""
+        mixture = Mixture(np.ones(1), self._features.mean[None])
+        slopes, intercepts = mixture.linear_form(self._family)
+        likelihood = self._features.n_rows * ((slopes * mixture.means).sum() + intercepts[0])
+        return Fit(mixture, float(likelihood), entropy=0.0, n_iter=1, converged=True)
+
+    def fit_each(self, max_clusters: int) -> list[Fit]:
+        """The best mixtures of 1, 2, ... clusters, for as long as the series can fill them."""
+        fits = [self.fit(1)]
+        for n_clusters in range(2, max_clusters + 1):
+            fit = self.fit(n_clusters, fits[-1])
+            if fit.n_clusters < n_clusters:
+                break
+            fits.append(fit)
+        return fits
+
+    @cached_property
+    def _seeder(self) -> Seeder:
+        return Seeder(self._sample, self._family, self._rng)
+
+    def _starts(self, n_clusters: int, smaller: Fit | None) -> NDArray:
+        if n_clusters == 1:
+            return self._features.mean[None, None]
+        init, n_init = self._effort.init, self._effort.n_init
+        if isinstance(n_init, str):  # few series have many local optima, and restarts are cheap
+            n_init = min(
+                max((1 << 19) // (self._sample.n_rows * (self._sample.width + 16)), 32), 256
+            )
+        n_random = {"random": n_init, "k-means++": 0, "auto": n_init // 2}[init]
+        n_grown = (n_init - n_random) // 2 if smaller else 0
+        starts = [random_partitions(self._sample, n_random, n_clusters, self._rng)]
+        if smaller and n_grown:
+            starts.append(self._seeder.spread(n_grown, n_clusters, smaller.mixture.means))
+        if n_init > n_random:
+            starts.append(self._seeder.spread(n_init - n_random - n_grown, n_clusters))
+        return np.concatenate(starts)

@@ -1,0 +1,102 @@
+"""The paper's time-domain method: a Gaussian mixture on log slowness."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels.arrays import precision
+from .._slowness import slowness
+from .._spectra.periodogram import refuse_rows
+from .._threads import Threads
+from .em import Fit, Mixture
+from .estimator import MixtureEstimator
+from .families import Gaussian
+from .features import Features
+from .search import Effort, Search
+from .selection import Selection, by_bic
+
+_SLOWEST = 1e-15  # a straight line has slowness 0, which has no logarithm
+
+
+class SlownessMixture(MixtureEstimator):
+    """Cluster time series by a Gaussian mixture on the logarithm of their slowness.
+
+    Parameters
+    ----------
+    n_clusters : int or "auto", default="auto"
+        "auto" chooses by BIC; see `selection_`.
+    max_clusters : int, default=10
+        The most that "auto" may choose.
+    n_init : int or "auto", default="auto"
+        Restarts for each K. "auto" is from 32 to 256, more where they are cheap.
+    max_iter : int, default=1000
+        The most iterations of a restart.
+    tol : float, default=1e-5
+        Stop when an iteration gains fewer nats a series. 0 runs all `max_iter` iterations.
+    random_state : int, numpy.random.Generator or None, default=0
+    n_threads : int, optional
+        By default, the cores that the process may use. The result does not depend on it.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_series,)
+        Clusters are numbered from the largest weight down.
+    n_clusters_ : int
+        Fewer than asked for, with a warning, if the series cannot fill them.
+    weights_, means_, variances_ : ndarray of shape (n_clusters_,)
+        Of the natural logarithm of slowness.
+    log_likelihood_ : float
+        Summed over series, in nats.
+    n_iter_ : int
+    converged_ : bool
+    selection_ : object
+        As in `SpectralMixture`, with an array `bic`, of which lower is better.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | str = "auto",
+        *,
+        max_clusters: int = 10,
+        n_init: int | str = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-5,
+        random_state: Any = 0,
+        n_threads: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.max_clusters = max_clusters
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_threads = n_threads
+
+    @property
+    def _family(self) -> Gaussian:
+        return Gaussian(self._least_variance)
+
+    def _effort(self) -> Effort:
+        return Effort("k-means++", self.n_init, self.max_iter, self.tol)
+
+    def _features(self, X: NDArray, threads: Threads, *, fitting: bool) -> Features:
+        if X.ndim == 3:
+            raise ValueError("SlownessMixture takes (n_series, n_times); pass one channel of X")
+        y = np.log(np.maximum(slowness(X, n_threads=threads.count), _SLOWEST), dtype=np.float64)
+        refuse_rows(X[:, None], [np.flatnonzero(np.isnan(y))])
+        if fitting:
+            # Without a floor, a cluster of one series has an unbounded likelihood. The floor is
+            # higher for few series, where two or three lie close together by chance.
+            self._least_variance = max(y.var() * max(1e-4, min((8 / len(y)) ** 2, 0.1)), 1e-8)
+        return Features.of(np.column_stack([y, y * y]), threads)
+
+    def _choose(self, search: Search, n_series: int) -> tuple[list[Fit], Selection]:
+        fits = search.fit_each(self.max_clusters)
+        return fits, by_bic(fits, n_series, parameters_per_cluster=2)
+
+    def _publish(self, mixture: Mixture, X: NDArray) -> None:
+        real = precision(X.dtype)
+        self.weights_ = mixture.weights.astype(real)
+        self.means_ = mixture.means[:, 0].astype(real)
+        self.variances_ = self._family.variances(mixture.means).astype(real)

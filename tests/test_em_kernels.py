@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import twins
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fdem._kernels import kernels
+from fdem._mixture.features import Features
+from fdem._threads import Threads
+
+pytestmark = pytest.mark.usefixtures("target")
+TOLERANCE = {"f4": 2e-4, "f8": 1e-10}
+
+
+def problem(n_rows, width, n_clusters, dtype, n_models=2):
+    rng = np.random.default_rng(n_rows)
+    rows = rng.dirichlet(np.ones(width), n_rows).astype(dtype)
+    slopes = 30 * np.log(rng.dirichlet(np.full(width, 5), (n_models, n_clusters)))
+    return rows, slopes, np.log(rng.dirichlet(np.ones(n_clusters), n_models))
+
+
+@given(st.integers(1, 700), st.integers(1, 70), st.integers(1, 13), st.sampled_from(["f4", "f8"]))
+def test_the_kernels_match_their_twins(n_rows, width, n_clusters, dtype):
+    rows, slopes, intercepts = problem(n_rows, width, n_clusters, dtype)
+    features = Features.of(rows, Threads(1))
+    close = {"rtol": TOLERANCE[dtype], "atol": TOLERANCE[dtype]}
+    assert_array_equal(features.rows(np.arange(n_rows)), rows)
+    assert_allclose(features.project(slopes[0]), slopes[0] @ rows.T, **close)
+
+    found = features.statistics(slopes, intercepts)
+    for model in range(2):
+        expected = twins.em_step(rows, slopes[model], intercepts[model])
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_allclose(ours[model], theirs, **close)
+
+    labels, log_density, shares = features.assign(slopes[0], intercepts[0], soft=True)
+    expected_shares, expected_density = twins.e_step(rows, slopes[0], intercepts[0])
+    assert_allclose(shares, expected_shares, **close)
+    assert_allclose(log_density, expected_density, **close)
+    assert_array_equal(labels, shares.argmax(axis=1))
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("f4", 1e-5), ("f8", 1e-12)])
+def test_exp_and_log_hold_over_their_whole_range(dtype, rtol):
+    gaps = np.concatenate([np.linspace(0, 79, 5000), np.geomspace(800, 1e30, 50)]).astype(dtype)
+    slopes, intercepts = np.array([[0.0], [-1.0]]), np.zeros(2)
+    found = Features.of(gaps[:, None], Threads(1)).assign(slopes, intercepts, soft=True)
+    shares, log_density = twins.e_step(gaps[:, None], slopes, intercepts)
+    assert_allclose(found.probabilities, shares, rtol=rtol)
+    assert_allclose(found.log_density, log_density, atol=rtol / 10)
+
+
+@pytest.mark.parametrize("n_models", [1, 9])
+def test_threads_change_no_bit(n_models):
+    rows, slopes, intercepts = problem(120_000, 32, 8, "f4", n_models)
+    with Threads(3) as threads:
+        many = Features.of(rows, threads).statistics(slopes, intercepts)
+    one = Features.of(rows, Threads(1)).statistics(slopes, intercepts)
+    for a, b in zip(one, many, strict=True):
+        assert_array_equal(a, b)
+    assert_allclose(one.sums[0], twins.em_step(rows, slopes[0], intercepts[0])[0], rtol=1e-4)
+
+
+def test_subnormal_numbers_survive_a_kernel():
+    rows, slopes, intercepts = problem(50, 4, 2, "f4")
+    Features.of(rows, Threads(1)).statistics(slopes, intercepts)
+    assert np.float32(1e-30) * np.float32(1e-10) > 0
+
+
+def test_a_kernel_refuses_shapes_that_disagree():
+    with pytest.raises(ValueError, match="shapes disagree"):
+        kernels(np.dtype("f4")).pack(np.ones((500, 4), "f4"), np.ones((1, 4, 8), "f4"))
