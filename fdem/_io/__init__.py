@@ -1,0 +1,1 @@
+"""Recordings: files and arrays behind one lazy interface."""

@@ -1,0 +1,90 @@
+"""Raw binary, .npy and WAV files, each opened as a segment."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from .._checks import listing
+from .recording import Segment
+from .scrambling import scrambling
+from .segments import BinarySegment, SoundSegment
+
+_SOUND_DTYPES = {"PCM_24": "int32", "PCM_32": "int32", "FLOAT": "float32", "DOUBLE": "float64"}
+_USUAL_COUNTS = [*range(1, 9), 16, 24, 32, 33, 64, 65, 96, 128, 129, 256, 384, 385, 512, 1024]
+
+
+def open_raw(path: Path, n_channels: int | None, dtype: np.dtype | None) -> Segment:
+    if n_channels is None or dtype is None:
+        missing = [n for n, v in [("n_channels", n_channels), ("dtype", dtype)] if v is None]
+        raise ValueError(
+            f"{path} is read as raw binary, which has no header; give {' and '.join(missing)}"
+        )
+    size = path.stat().st_size
+    n_samples, rest = divmod(size, n_channels * dtype.itemsize)
+    if rest:
+        fitting = [count for count in _USUAL_COUNTS if size % (count * dtype.itemsize) == 0]
+        hint = f"channel counts that fit: {listing(fitting, 30)}" if fitting else "no count fits"
+        raise ValueError(
+            f"the {size} bytes of {path} are not whole frames of {n_channels} x {dtype}; "
+            f"check n_channels and dtype ({hint})"
+        )
+    segment = BinarySegment(path.absolute(), (n_samples, n_channels), dtype)
+    if sign := scrambling(segment):
+        warnings.warn(
+            f"{path} looks scrambled as {n_channels} x {dtype}: {sign}; check n_channels and dtype",
+            stacklevel=5,
+        )
+    return segment
+
+
+def open_npy(path: Path) -> Segment:
+    with open(path, "rb") as file:
+        try:
+            first_version = np.lib.format.read_magic(file) == (1, 0)
+            shape, fortran, dtype = (
+                np.lib.format.read_array_header_1_0(file)
+                if first_version
+                else np.lib.format.read_array_header_2_0(file)
+            )
+        except Exception as error:  # the header is parsed as Python, which fails in many ways
+            raise ValueError(f"{path} is not a .npy file ({error}); save it again") from None
+        offset = file.tell()
+    if dtype.kind not in "iuf" or len(shape) not in (1, 2) or min(shape) < 0 or 0 in shape[1:]:
+        raise ValueError(
+            f"{path} holds {dtype} of shape {shape}; save real numbers of shape "
+            "(n_samples, n_channels)"
+        )
+    promised, n_channels = shape[0], shape[1] if len(shape) == 2 else 1
+    values = (path.stat().st_size - offset) // dtype.itemsize
+    whole = values - (n_channels - 1) * promised if fortran else values // n_channels
+    if whole < promised:
+        _warn_of_truncation(path, max(whole, 0))
+    n_samples = min(max(whole, 0), promised)
+    stride = promised if fortran else None
+    return BinarySegment(path.absolute(), (n_samples, n_channels), dtype, offset, stride)
+
+
+def open_wav(path: Path) -> tuple[Segment, float]:
+    import soundfile
+
+    try:
+        info = soundfile.info(os.fspath(path))
+    except soundfile.LibsndfileError as error:
+        raise ValueError(
+            f"{path} is not a WAV file ({error.error_string.strip('. ')}); export it again"
+        ) from None
+    # libsndfile reads what is there, and mentions the shortfall only in its log.
+    if re.search(r"^data : \d+ \(should be \d+\)", info.extra_info, re.MULTILINE):
+        _warn_of_truncation(path, info.frames)
+    dtype = np.dtype(_SOUND_DTYPES.get(info.subtype, "int16"))
+    return SoundSegment(path.absolute(), (info.frames, info.channels), dtype), info.samplerate
+
+
+def _warn_of_truncation(path: Path, n_samples: int) -> None:
+    warnings.warn(
+        f"{path} is shorter than its header says; reading the {n_samples} whole frames in it",
+        stacklevel=6,
+    )

@@ -1,0 +1,78 @@
+"""A recording: one or more segments of samples, read on demand."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Segment(Protocol):
+    """An unbroken stretch of samples. Any thread may read it."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def read(self, start: int, stop: int) -> NDArray: ...
+
+
+class Recording:
+    """A multichannel recording that stays on disk until it is read. See `open_recording`.
+
+    Several files follow one another as segments, with one running sample index.
+
+    Attributes
+    ----------
+    sampling_rate : float
+        In Hz.
+    n_samples, n_channels : int
+    dtype : numpy.dtype
+    segment_starts : ndarray of shape (n_segments,)
+        The index of each segment's first sample.
+    """
+
+    def __init__(self, segments: Sequence[Segment], sampling_rate: float) -> None:
+        self._segments = tuple(segments)
+        starts = list(accumulate((segment.shape[0] for segment in segments), initial=0))
+        self.sampling_rate = sampling_rate
+        self.n_samples = starts[-1]
+        self.n_channels = segments[0].shape[1]
+        self.dtype = np.result_type(*(segment.dtype for segment in segments))
+        self.segment_starts = np.array(starts[:-1], np.int64)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n_samples, n_channels)."""
+        return self.n_samples, self.n_channels
+
+    def read(self, start: int = 0, stop: int | None = None) -> NDArray:
+        """Read a range of samples.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            Sample indices, as in a slice. By default, the whole recording.
+
+        Returns
+        -------
+        ndarray of shape (n_read, n_channels)
+            A new array, in the units of the file.
+        """
+        start, stop, _ = slice(start, stop).indices(self.n_samples)
+        pieces = [np.empty((0, self.n_channels), self.dtype)]
+        for segment, first in zip(self._segments, self.segment_starts.tolist(), strict=True):
+            low, high = max(start - first, 0), min(stop - first, segment.shape[0])
+            if low < high:
+                pieces.append(segment.read(low, high))
+        return np.concatenate(pieces)
+
+    def __repr__(self) -> str:
+        parts = f" in {len(self._segments)} segments" if len(self._segments) > 1 else ""
+        return (
+            f"<Recording: {self.n_samples / self.sampling_rate:.1f} s{parts}, "
+            f"{self.n_channels} x {self.dtype} at {self.sampling_rate:g} Hz>"
+        )

@@ -1,0 +1,95 @@
+"""Where samples live. Files are read, not mapped: a map's touched pages stay in memory."""
+
+import mmap
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .recording import Segment
+
+
+@dataclass(frozen=True)
+class ArraySegment:
+    samples: NDArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.samples.shape[0], self.samples.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.samples.dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.samples[start:stop]
+
+
+@dataclass(frozen=True)
+class MappedSegment(ArraySegment):
+    """A user's memory map, whose pages are given back once they are read."""
+
+    mapping: mmap.mmap
+
+    def read(self, start: int, stop: int) -> NDArray:
+        samples = np.array(self.samples[start:stop])
+        self.mapping.madvise(mmap.MADV_DONTNEED)
+        return samples
+
+
+def array_segment(samples: NDArray) -> Segment:
+    owner = samples
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    # Pages of a copy-on-write map may hold changes, which giving them back would undo.
+    shared = isinstance(owner, np.memmap) and owner.mode != "c"
+    if shared and isinstance(owner.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        return MappedSegment(samples, owner.base)
+    return ArraySegment(samples)
+
+
+@dataclass(frozen=True)
+class BinarySegment:
+    path: Path
+    shape: tuple[int, int]
+    dtype: np.dtype
+    offset: int = 0
+    channel_stride: int | None = None  # in samples, where each channel is stored whole
+
+    def read(self, start: int, stop: int) -> NDArray:
+        n_channels = self.shape[1]
+        if self.channel_stride is None:
+            out = np.empty((stop - start, n_channels), self.dtype)
+            runs = [(start * n_channels, out)]
+        else:
+            out = np.empty((stop - start, n_channels), self.dtype, order="F")
+            runs = [(c * self.channel_stride + start, out[:, c]) for c in range(n_channels)]
+        with open(self.path, "rb") as file:
+            for first, run in runs:
+                file.seek(self.offset + first * self.dtype.itemsize)
+                if file.readinto(run.reshape(-1).view(np.uint8).data) < run.nbytes:
+                    raise _shrunk(self.path)
+        return out
+
+
+@dataclass(frozen=True)
+class SoundSegment:
+    path: Path
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        import soundfile
+
+        with soundfile.SoundFile(os.fspath(self.path)) as file:
+            file.seek(min(start, file.frames))
+            samples = file.read(stop - start, dtype=self.dtype.name, always_2d=True)
+        if len(samples) < stop - start:
+            raise _shrunk(self.path)
+        return samples
+
+
+def _shrunk(path: Path) -> OSError:
+    return OSError(f"{path} has become shorter since it was opened; open it again")
