@@ -1,0 +1,1 @@
+"""The fdem command: the only part of the package that prints."""

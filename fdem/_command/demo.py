@@ -1,0 +1,39 @@
+"""fdem demo"""
+
+import time
+from argparse import Namespace
+
+from .._io.opening import as_recording
+from .._simulation import accuracies, simulate
+from .._spikes import pipeline
+from .output import check_folder, write_spikes
+from .terminal import progress_bar, summary
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.out:
+        check_folder(arguments.out, arguments.overwrite)
+    truth = simulate()
+    recording = as_recording(truth.traces, truth.sampling_rate)
+    print(f"Simulated a tetrode with {truth.labels.max() + 1} units, {len(truth.times)} spikes.")
+    started = time.perf_counter()
+    with progress_bar("sort", recording) as progress:
+        sorting = pipeline.run(
+            recording,
+            sort=True,
+            method=arguments.method,
+            channel_positions=truth.positions,
+            n_threads=arguments.threads,
+            progress=progress,
+        )
+    print(summary(sorting, time.perf_counter() - started))
+
+    slack = 0.0004 * truth.sampling_rate
+    scores, partners = accuracies(truth.times, truth.labels, sorting.times, sorting.labels, slack)
+    print("Against the truth, as hits / (hits + misses + false spikes):")
+    for unit, (score, partner) in enumerate(zip(scores, partners, strict=True)):
+        outcome = f"is unit {partner}, accuracy {score:.1%}" if partner >= 0 else "was not found"
+        print(f"  true unit {unit} {outcome}")
+    if arguments.out:
+        write_spikes(sorting, arguments.out)
+        print(f"Wrote the result to {arguments.out}")

@@ -1,0 +1,43 @@
+"""Run a command, and turn what goes wrong into one line on standard error."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from .arguments import FLAG_OF_OPTION, parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = _show_warning
+            # Imported late, so that --help and mistakes in the arguments answer at once.
+            import_module(f".{arguments.module}", __package__).run(arguments)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        _complain("interrupted")
+        return 130
+    except BrokenPipeError:  # as after `| head`; keep Python from flushing into it at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        _complain(f"error: {error or type(error).__name__}")
+        return 1
+    return 0
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    _complain(f"warning: {message}")
+
+
+def _complain(message: str) -> None:
+    """The library names its options; a user of the command knows them as flags."""
+    option = rf"(?<![\w/.-])({'|'.join(FLAG_OF_OPTION)})(?![\w/-]|\.\w)"
+    message = re.sub(option, lambda match: FLAG_OF_OPTION[match[1]], message)
+    print("fdem:", " ".join(message.splitlines()), file=sys.stderr)

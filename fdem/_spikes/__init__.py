@@ -1,0 +1,1 @@
+"""Recordings to spikes and units: the stages, and the pipelines that join them."""

@@ -1,0 +1,110 @@
+"""The two public entry points."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._io.opening import as_recording
+from .pipeline import run
+from .results import Sorting, Spikes
+
+
+def detect_spikes(
+    source: Any,
+    sampling_rate: float | None = None,
+    channel_positions: ArrayLike | None = None,
+    method: str = "auto",
+    *,
+    band_hz: tuple[float, float] | None = None,
+    tolerance: ArrayLike | None = None,
+    exclude_channels: ArrayLike = (),
+    n_threads: int | None = None,
+) -> Spikes:
+    """Find the spikes in a recording, one event for each.
+
+    Parameters
+    ----------
+    source : array_like of shape (n_samples, n_channels), path or Recording
+        Unfiltered, in any unit. A list of them is read as the segments of one recording. Open
+        headerless files with `open_recording`.
+    sampling_rate : float, optional
+        In Hz. Needed unless the source states it.
+    channel_positions : array_like of shape (n_channels, 2), optional
+        In micrometres. Without them, neighbours are learned from the data.
+    method : {"auto", "paper"}, default="auto"
+        "paper" finds windows that are slower than the noise. "auto" is the best on offer.
+    band_hz : (float, float), optional
+        The filter's pass band. The default suits the method and the sampling rate.
+    tolerance : float or array_like of shape (n_channels,), optional
+        For "paper": the slowness below which a window is a spike. Learned per channel by default.
+    exclude_channels : array_like of int, default=()
+        Channels to leave out, besides those found to be bad.
+    n_threads : int, optional
+        By default, the cores that the process may use. The result does not depend on it.
+
+    Returns
+    -------
+    Spikes
+
+    Warns
+    -----
+    UserWarning
+        For each of the result's `notes`.
+    """
+    return run(
+        as_recording(source, sampling_rate),
+        sort=False,
+        method=method,
+        channel_positions=channel_positions,
+        band_hz=band_hz,
+        tolerance=tolerance,
+        exclude_channels=exclude_channels,
+        n_threads=n_threads,
+    )
+
+
+def sort_spikes(
+    source: Any,
+    sampling_rate: float | None = None,
+    channel_positions: ArrayLike | None = None,
+    method: str = "auto",
+    random_state: Any = 0,
+    *,
+    band_hz: tuple[float, float] | None = None,
+    tolerance: ArrayLike | None = None,
+    exclude_channels: ArrayLike = (),
+    n_threads: int | None = None,
+) -> Sorting:
+    """Find the spikes in a recording, and the unit that fired each.
+
+    Parameters
+    ----------
+    source, sampling_rate, channel_positions
+        As in `detect_spikes`.
+    method : {"auto", "paper"}, default="auto"
+        "paper" detects by slowness and clusters by spectrum, and nothing more. "auto" is the
+        best on offer.
+    random_state : int, numpy.random.Generator or None, default=0
+    band_hz, tolerance, exclude_channels, n_threads
+        As in `detect_spikes`.
+
+    Returns
+    -------
+    Sorting
+
+    Warns
+    -----
+    UserWarning
+        For each of the result's `notes`.
+    """
+    return run(
+        as_recording(source, sampling_rate),
+        sort=True,
+        method=method,
+        channel_positions=channel_positions,
+        band_hz=band_hz,
+        tolerance=tolerance,
+        exclude_channels=exclude_channels,
+        random_state=random_state,
+        n_threads=n_threads,
+    )

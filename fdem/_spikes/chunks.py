@@ -1,0 +1,60 @@
+"""Cutting a recording into pieces of work. The cuts depend on the recording alone."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import NamedTuple
+
+from .._io.recording import Recording
+
+_CHUNK_VALUES = 1 << 20
+
+
+class Chunk(NamedTuple):
+    """Samples start to stop, counted within one segment."""
+
+    segment: int
+    start: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    def split(self, length: int) -> list["Chunk"]:
+        starts = range(self.start, self.stop, length)
+        return [Chunk(self.segment, start, min(start + length, self.stop)) for start in starts]
+
+
+def chunk_length(n_channels: int) -> int:
+    return min(max(_CHUNK_VALUES // n_channels, 1 << 14), 1 << 18)
+
+
+class Chunks:
+    """Every chunk of a recording, made on demand."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._length = chunk_length(recording.n_channels)
+        self._sizes = [segment.shape[0] for segment in recording._segments]
+        counts = (math.ceil(size / self._length) for size in self._sizes)
+        self._firsts = list(accumulate(counts, initial=0))
+
+    def __len__(self) -> int:
+        return self._firsts[-1]
+
+    def __iter__(self) -> Iterator[Chunk]:
+        return map(self._chunk, range(len(self)))
+
+    def spread(self) -> Iterator[Chunk]:
+        """Every chunk once, in an order whose every beginning covers the recording evenly."""
+        count = len(self)
+        stride = max(1, round(count * (math.sqrt(5) - 1) / 2))
+        while math.gcd(stride, count) > 1:
+            stride += 1
+        return (self._chunk((count // 2 + i * stride) % count) for i in range(count))
+
+    def _chunk(self, index: int) -> Chunk:
+        segment = bisect_right(self._firsts, index) - 1
+        start = (index - self._firsts[segment]) * self._length
+        return Chunk(segment, start, min(start + self._length, self._sizes[segment]))

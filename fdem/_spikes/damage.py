@@ -1,0 +1,95 @@
+"""Gaps, NaN and stimulation pulses: finding them, and bridging them so that no filter rings."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._kernels import kernels
+from .._kernels.arrays import FLOAT32
+
+_GAP_MS = 2.0  # a live channel never holds one value this long
+_GUARD_MS = 1.0  # blanked on both sides of any damage
+_SETTLING_MS = 20.0  # the most that is blanked while a channel recovers
+# In units of a channel's usual step from sample to sample:
+_STILL_MOVING = 5
+_JUMP = 15  # a spike can do this, but not out of nowhere and onto a plateau
+_WILD_JUMP = 200  # a spike cannot
+
+
+def find_damage(x: NDArray, usual_steps: NDArray, per_ms: float) -> NDArray | None:
+    """Which samples of x (n, channels) to blank, or None. x is float32 or 16-bit."""
+    gap = gap_length(per_ms)
+    rails = [np.iinfo(x.dtype).min, np.iinfo(x.dtype).max] if x.dtype.kind in "iu" else []
+    jumps = np.empty(x.size, np.int64)
+    count = kernels(FLOAT32).find_jumps(x, (_JUMP * usual_steps).astype(FLOAT32), jumps)
+    times, channels = np.divmod(jumps[:count], x.shape[1])
+    faulty = _is_fault(x, times, channels, usual_steps, rails)
+    times, channels = times[faulty], channels[faulty]
+
+    blank = None
+    for channel in np.union1d(channels, _channels_that_may_stall(x, gap)):
+        trace = x[:, channel].astype(FLOAT32)
+        starts, lengths = runs(trace[1:] != trace[:-1])
+        is_pulse = np.isin(starts, times[channels == channel])
+        bad = np.repeat((lengths >= gap) | is_pulse, lengths) | ~np.isfinite(trace)
+        if bad.any():
+            blank = np.zeros(x.shape, bool) if blank is None else blank
+            blank[:, channel] = _widen(bad, trace, usual_steps[channel], per_ms)
+    return blank
+
+
+def bridge(x: NDArray, blank: NDArray) -> NDArray:
+    """Hold each channel still while it is blank, and take out any step across the damage."""
+    x = x.astype(FLOAT32)
+    for channel in np.flatnonzero(blank.any(axis=0)):
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(x[:, channel].astype(np.float64))
+        steps[blank[1:, channel] | blank[:-1, channel]] = 0
+        x[0, channel], x[1:, channel] = 0, np.cumsum(steps)
+    return x
+
+
+def gap_length(per_ms: float) -> int:
+    return max(16, round(_GAP_MS * per_ms))
+
+
+def runs(changes: NDArray) -> tuple[NDArray, NDArray]:
+    """The starts and lengths of runs, given whether each item differs from the one before."""
+    starts = np.append(0, 1 + np.flatnonzero(changes))
+    return starts, np.diff(starts, append=len(changes) + 1)
+
+
+def true_spans(mask: NDArray) -> NDArray:
+    """(n_spans, 2): where each run of True starts and stops."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _is_fault(
+    x: NDArray, times: NDArray, channels: NDArray, usual_steps: NDArray, rails: list[int]
+) -> NDArray:
+    """Tell the jumps into pulses and NaN from the flanks of large spikes."""
+    around = np.clip(times + np.arange(-2, 3)[:, None], 0, len(x) - 1)
+    values = x[around, channels].astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        before, jump, *after = np.abs(np.diff(values, axis=0))
+        clipped = ((after[0] == 0) & (after[1] == 0)) | np.isin(values[2], rails)
+        return ~(jump <= _WILD_JUMP * usual_steps[channels]) | (clipped & (jump > 4 * before))
+
+
+def _channels_that_may_stall(x: NDArray, gap: int) -> NDArray:
+    """A cheap screen: in a gap, eight evenly spaced samples are all equal."""
+    probes = x[:: gap // 8]
+    same = probes[1:] == probes[:-1]
+    for lag in (1, 2, 3):
+        same = same[lag:] & same[:-lag]
+    return np.unique(np.flatnonzero(same) % x.shape[1])
+
+
+def _widen(bad: NDArray, trace: NDArray, usual_step: float, per_ms: float) -> NDArray:
+    guard, lag = max(1, round(_GUARD_MS * per_ms)), max(1, round(per_ms / 2))
+    wide = bad.copy()
+    for start, stop in true_spans(bad):
+        tail = trace[stop : stop + round(_SETTLING_MS * per_ms) + lag]
+        with np.errstate(invalid="ignore"):
+            settled = np.append(np.abs(tail[lag:] - tail[:-lag]) < _STILL_MOVING * usual_step, True)
+        wide[max(0, start - guard) : stop + settled.argmax() + guard] = True
+    return wide

@@ -1,0 +1,31 @@
+"""What a pipeline finds, chunk by chunk, before it becomes a result."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .chunks import Chunk
+from .traces import Traces
+
+
+class Findings(NamedTuple):
+    """Channels count within the good ones."""
+
+    times: NDArray = np.empty(0, np.int64)
+    channels: NDArray = np.empty(0, np.int64)
+    amplitudes: NDArray = np.empty(0, np.float32)
+    labels: NDArray = np.empty(0, np.int64)
+    blanked: NDArray = np.empty((0, 2), np.int64)
+
+
+def all_gap(traces: Traces, chunk: Chunk) -> Findings:
+    return Findings(blanked=traces.first(chunk) + np.array([[0, chunk.length]]))
+
+
+def joined(parts: Iterable[Findings]) -> Findings:
+    found = Findings(*map(np.concatenate, zip(Findings(), *parts, strict=True)))
+    # A span that crosses a seam has the seam twice among the edges.
+    edges, repeats = np.unique(found.blanked, return_counts=True)
+    return found._replace(blanked=edges[repeats == 1].reshape(-1, 2))

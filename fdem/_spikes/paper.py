@@ -1,0 +1,152 @@
+"""The paper's pipeline: slow windows are spikes, and the spectral EM groups them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._mixture.families import KullbackLeibler
+from .._mixture.features import spectral_features
+from .._mixture.search import Effort, Search
+from .._mixture.selection import by_nec_and_elbow
+from .._slowness import sliding_slowness
+from .._threads import Threads
+from .chunks import Chunk
+from .events import Events, exceeding, one_per_spike, peaks_among, windows
+from .findings import Findings, all_gap, joined
+from .job import Job
+from .neighbours import find_neighbours
+from .survey import Survey
+from .traces import Piece
+
+WINDOW_MS = 55 / 15
+_SPREADS = 3.0  # the learned tolerance lies this far below the noise's log slowness
+_MOST_CLUSTERS = 9
+_SAMPLE_VALUES = 1 << 23  # of spike windows, to fit the mixture on
+_NOISE_HEIGHT = 4.0  # a cluster whose mean peak is fewer noise sd is the paper's noise class
+
+
+def default_band(sampling_rate: float) -> tuple[float, float]:
+    """The paper's 300 to 5,000 Hz at 15 kHz. A lower top would slow the noise down too."""
+    return 300.0, sampling_rate / 3
+
+
+def detect(job: Job, survey: Survey) -> Findings:
+    detector = _Detector.learn(job, survey)
+
+    def work(chunk: Chunk) -> Findings:
+        piece = detector.read(chunk)
+        return _findings(piece, detector.find(piece)) if piece else all_gap(survey.traces, chunk)
+
+    return joined(job.sweep(work))
+
+
+def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray]:
+    """The labelled spikes, and the templates (units, time, channels)."""
+    detector = _Detector.learn(job, survey)
+    model = _fit(job, detector)
+    shape = (len(model[0]), detector.window, len(survey.noise))
+
+    def work(chunk: Chunk) -> tuple[Findings, NDArray]:
+        sums = np.zeros(shape)
+        if (piece := detector.read(chunk)) is None:
+            return all_gap(survey.traces, chunk), sums
+        events = detector.find(piece)
+        labels = np.zeros(len(events.rows), np.int64)
+        if len(labels):
+            cut = detector.cut(piece, events)
+            labels = spectral_features(cut.swapaxes(1, 2), Threads(1)).assign(*model).labels
+            sums = np.stack([cut[labels == k].sum(axis=0, dtype=float) for k in range(shape[0])])
+        return _findings(piece, events)._replace(labels=labels), sums
+
+    parts, totals = [], np.zeros(shape)
+    for part, sums in job.sweep(work):
+        parts.append(part)
+        totals += sums
+    found = joined(parts)
+    counts = np.bincount(found.labels, minlength=shape[0])
+    heights = np.abs(found.amplitudes) / survey.noise[found.channels]
+    is_unit = np.bincount(found.labels, heights, shape[0]) > _NOISE_HEIGHT * counts
+    numbers = np.where(is_unit, np.cumsum(is_unit) - 1, -1)
+    templates = totals[is_unit] / counts[is_unit, None, None]
+    return found._replace(labels=numbers[found.labels]), templates
+
+
+@dataclass(frozen=True, eq=False)
+class _Detector:
+    survey: Survey
+    window: int
+    tolerance: NDArray
+    neighbours: NDArray
+
+    @classmethod
+    def learn(cls, job: Job, survey: Survey) -> Self:
+        window = survey.traces.samples(WINDOW_MS)
+        if job.tolerance is None:
+            tolerance = _learn_tolerance(survey, window)
+        else:
+            tolerance = job.tolerance[survey.traces.channels]
+        return cls(survey, window, tolerance, find_neighbours(job, survey))
+
+    def read(self, chunk: Chunk) -> Piece | None:
+        return self.survey.traces.read(chunk, margin=2 * self.window)
+
+    def find(self, piece: Piece) -> Events:
+        """Peaks whose window, once aligned on them, is slower than the tolerance."""
+        slow = exceeding(-_live_slowness(piece, self.window), -self.tolerance)
+        candidates = slow + self.window // 3 * piece.values.shape[1]
+        events = peaks_among(piece.values, candidates, self.survey.noise, self.window // 2)
+        events = one_per_spike(events, self.neighbours, self.window // 2)
+        return events.take(piece.owns(events.rows))
+
+    def cut(self, piece: Piece, events: Events) -> NDArray:
+        return windows(piece.values, events.rows - self.window // 3, self.window)
+
+
+def _live_slowness(piece: Piece, window: int) -> NDArray:
+    """Sliding slowness; NaN in windows that reach into a blank or past the end of a segment."""
+    values = piece.values
+    if piece.blank is not None or not (values[0].any() and values[-1].any()):
+        values = np.where(values == 0, np.float32(np.nan), values)
+    return sliding_slowness(values, window, n_threads=1)
+
+
+def _learn_tolerance(survey: Survey, window: int) -> NDArray:
+    """Spikes only add to the slow side, so the noise's spread is read off the fast side."""
+    pieces = [piece for piece in survey.sample if len(piece.values) >= window]
+    slowness = [_live_slowness(piece, window)[:: max(1, window // 8)] for piece in pieces]
+    tolerance = np.zeros(len(survey.noise))
+    for channel, values in enumerate(np.concatenate(slowness).T if pieces else []):
+        if (values > 0).any():
+            centre, fast = np.log(np.percentile(values[values > 0], [50, 84.13]))
+            tolerance[channel] = np.exp(centre - _SPREADS * (fast - centre))
+    return tolerance
+
+
+def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
+    """The slopes and intercepts of a mixture fitted to spikes from all over the recording."""
+
+    def cut(chunk: Chunk) -> NDArray | None:
+        piece = detector.read(chunk)
+        return detector.cut(piece, detector.find(piece)) if piece else None
+
+    sample, size = [], 0
+    for spikes in job.sample(cut):
+        sample.append(spikes)
+        if (size := size + spikes.size) >= _SAMPLE_VALUES:
+            break
+    if size == 0:
+        return np.zeros((1, 0)), np.zeros(1)
+    features = spectral_features(np.concatenate(sample).swapaxes(1, 2), job.threads)
+    family = KullbackLeibler(detector.window)
+    search = Search(features, family, Effort("auto", 32, 300, 1e-5), job.rng)
+    fits = search.fit_each(_MOST_CLUSTERS + 1)
+    return fits[by_nec_and_elbow(fits, _MOST_CLUSTERS).chosen - 1].mixture.linear_form(family)
+
+
+def _findings(piece: Piece, events: Events) -> Findings:
+    amplitudes = piece.values[events.rows, events.channels]
+    return Findings(
+        piece.times(events.rows), events.channels, amplitudes, blanked=piece.blanked_spans()
+    )

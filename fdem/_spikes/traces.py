@@ -1,0 +1,94 @@
+"""Clean traces, a chunk at a time: good channels only, damage blanked, band-passed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._io.recording import Recording
+from .._kernels.arrays import FLOAT32, readable
+from .bandpass import Bandpass
+from .chunks import Chunk
+from .damage import bridge, find_damage, true_spans
+
+_EDGE_MS = 0.5  # silenced at the ends of a segment, where the filter sees mirrored noise
+
+
+class Piece(NamedTuple):
+    """A chunk's traces, with a margin on both sides. They are 0 where blank or out of range."""
+
+    values: NDArray  # (margin + n + margin, channels), float32
+    blank: NDArray | None  # likewise, bool
+    margin: int
+    first: int  # the recording's index of values[margin]
+
+    @property
+    def core(self) -> slice:
+        return slice(self.margin, len(self.values) - self.margin)
+
+    def owns(self, rows: NDArray) -> NDArray:
+        return (self.core.start <= rows) & (rows < self.core.stop)
+
+    def times(self, rows: NDArray) -> NDArray:
+        return rows.astype(np.int64) + (self.first - self.margin)
+
+    def blanked_spans(self) -> NDArray:
+        if self.blank is None:
+            return np.empty((0, 2), np.int64)
+        return true_spans(np.asarray(self.blank[self.core].any(axis=1))) + self.first
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    recording: Recording
+    channels: NDArray  # of the recording; every later stage counts within these
+    baselines: NDArray  # per channel, roughly
+    usual_steps: NDArray  # per channel, the sd of the difference between successive samples
+    bandpass: Bandpass
+
+    @property
+    def per_ms(self) -> float:
+        return self.recording.sampling_rate / 1000
+
+    def samples(self, ms: float) -> int:
+        return max(1, round(ms * self.per_ms))
+
+    def first(self, chunk: Chunk) -> int:
+        return int(self.recording.segment_starts[chunk.segment]) + chunk.start
+
+    def read(self, chunk: Chunk, margin: int = 0) -> Piece | None:
+        """None if the chunk is all gap."""
+        segment = self.recording._segments[chunk.segment]
+        reach, size = margin + self.bandpass.margin, segment.shape[0]
+        start, stop = max(chunk.start - reach, 0), min(chunk.stop + reach, size)
+        x = segment.read(start, stop)
+        if len(self.channels) < x.shape[1]:
+            x = x.take(self.channels, axis=1)
+        if is_silent(x):
+            return None
+        if x.dtype.itemsize > 2 and x.dtype != FLOAT32:
+            x = x - self.baselines  # float32 would round the signal away beside a large offset
+        with np.errstate(over="ignore"):
+            x = readable(x, FLOAT32)
+
+        blank = find_damage(x, self.usual_steps, self.per_ms)
+        if blank is not None:
+            x = bridge(x, blank)
+        padding = ((start - chunk.start + reach, chunk.stop + reach - stop), (0, 0))
+        values = self.bandpass.apply(np.pad(x, padding, "reflect") if any(padding[0]) else x)
+        if blank is not None:
+            blank = np.pad(blank, padding)[self.bandpass.margin : -self.bandpass.margin]
+            values[blank] = 0
+        origin, edge = chunk.start - margin, self.samples(_EDGE_MS)
+        values[: max(edge - origin, 0)] = 0
+        values[max(size - edge - origin, 0) :] = 0
+        return Piece(values, blank, margin, self.first(chunk))
+
+
+def is_silent(x: NDArray) -> bool:
+    """Whether no channel of x (n, channels) ever changes."""
+    middle = x[len(x) // 2 :][:8]
+    if (np.isfinite(middle) & (middle != middle[0])).any():
+        return False
+    return bool((x[1:] == x[:-1]).all() or not np.isfinite(x).any())

@@ -1,0 +1,134 @@
+import contextlib
+import errno
+import os
+import pty
+import re
+import subprocess
+import sys
+import termios
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fdem
+from fdem._command.main import main
+from fdem._simulation import simulate
+
+RAW = ["--rate", "30000", "--channels", "4", "--dtype", "int16"]
+
+
+@pytest.fixture
+def traces(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    traces = simulate(6).traces
+    traces.tofile("a.raw")
+    return traces
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_sort_writes_what_the_library_returns(traces, capsys, method):
+    assert main(["sort", "a.raw", *RAW, "--method", method, "--out", "deep/out"]) == 0
+    spikes, sorting = table("deep/out/spikes.csv"), fdem.sort_spikes(traces, 30_000, method=method)
+    assert spikes.dtype.names == ("sample", "time_s", "unit", "channel")
+    assert_array_equal(spikes["sample"], sorting.times)
+    assert_allclose(spikes["time_s"], sorting.times / 30_000, atol=1e-6)
+    assert_array_equal(spikes["unit"], sorting.labels)
+    assert_array_equal(spikes["channel"], sorting.channels)
+    assert_array_equal(table("deep/out/units.csv")["n_spikes"], sorting.units["n_spikes"])
+    assert capsys.readouterr().err == ""
+
+
+def test_detect_gives_times_within_each_file(traces):
+    assert main(["detect", "a.raw", "a.raw", *RAW, "--out", "out"]) == 0
+    spikes = table("out/spikes.csv")
+    assert len(spikes) > 300
+    assert_array_equal(spikes["sample"], spikes["segment"] * len(traces) + spikes["segment_sample"])
+    assert_array_equal(*(spikes["segment_sample"][spikes["segment"] == s] for s in (0, 1)))
+
+
+def test_the_locust_tetrode_sorts_by_the_papers_method(data, tmp_path):
+    path = data / "locust_tetrode" / "locust_trial_01.raw"
+    flags = ["--rate", "15000", *RAW[2:], "--method", "paper", "--out", str(tmp_path)]
+    assert main(["sort", str(path), *flags]) == 0
+    assert np.sum(table(tmp_path / "units.csv")["n_spikes"] > 100) >= 2
+
+
+def test_the_demo_finds_its_units(capsys):
+    assert main(["demo"]) == 0
+    scores = re.findall(r"accuracy ([\d.]+)%", capsys.readouterr().out)
+    assert len(scores) == 4 and min(map(float, scores)) > 70
+
+
+def test_info_names_the_target_in_use(target, capsys):
+    assert main(["info"]) == 0
+    assert re.search(
+        rf"{fdem.__version__}\nvector target +{target} .*\nthreads", capsys.readouterr().out
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["a.raw", *RAW[2:]], "give --rate"),
+        (["a.raw", *RAW[:2]], "give --channels and --dtype"),
+        (["dtype.raw", *RAW], "no file dtype.raw"),
+        (["a.raw", *RAW, "--channels", "7"], "counts that fit"),
+        (["a.raw", *RAW, "--band", "300", "20000"], "--band is 300 to 20000 Hz"),
+        (["a.raw", *RAW, "--threads", "0"], "--threads must be"),
+        (["a.raw", *RAW, "--exclude", "4"], "--exclude must list"),
+        (["a.raw", *RAW, "--out", "a.raw/out"], "is a file"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(traces, capsys, arguments, message):
+    assert main(["sort", "--out", "out", *arguments]) == 1
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+    assert os.listdir() == ["a.raw"]
+
+
+def test_a_mistyped_flag_is_one_line(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["sort", "a.raw", "--rate", "fast"])
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_nothing_is_overwritten_unasked(traces, tmp_path, capsys):
+    assert main(["sort", "a.raw", *RAW, "--out", "out"]) == 0
+    assert main(["detect", "a.raw", *RAW, "--out", "out"]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert "unit" in table("out/spikes.csv").dtype.names
+    assert main(["detect", "a.raw", *RAW, "--out", "out", "--overwrite"]) == 0
+    assert os.listdir("out") == ["spikes.csv"]
+
+
+@pytest.mark.parametrize(
+    ("failure", "status"), [(OSError(errno.ENOSPC, "No space left"), 1), (KeyboardInterrupt, 130)]
+)
+def test_a_failed_write_keeps_the_earlier_result(traces, tmp_path, monkeypatch, failure, status):
+    def fail(descriptor):
+        raise failure
+
+    main(["sort", "a.raw", *RAW, "--out", "out"])
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    monkeypatch.setattr(os, "fsync", fail)
+    assert main(["detect", "a.raw", *RAW, "--out", "out", "--overwrite"]) == status
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+def test_a_terminal_gets_a_progress_bar(traces):
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    command = [sys.executable, "-m", "fdem", "detect", "a.raw", *RAW, "--out", "out"]
+    subprocess.run(command, stderr=terminal, stdout=subprocess.DEVNULL, check=True)
+    os.set_blocking(screen, False)
+    shown = b""
+    with contextlib.suppress(BlockingIOError):
+        shown = os.read(screen, 4096)
+    os.close(screen)
+    os.close(terminal)
+    assert b"detect   0%|" in shown

@@ -1,0 +1,99 @@
+"""Threads, forks, vector targets and builds."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import series
+from numpy.testing import assert_array_equal
+
+import fdem
+from fdem import _kernels
+
+
+def python(code, cwd=None, flags=(), **environment):
+    command = [sys.executable, *flags, "-c", code]
+    environment = os.environ | environment
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=120, cwd=cwd, env=environment
+    )
+
+
+def test_eight_threads_at_once_agree_with_one_after_another():
+    def work(seed):
+        X = series.tones([200, 100], n_times=[55, 300, 301, 512][seed % 4], seed=seed)[0]
+        spectra = fdem.SpectralMixture(2).fit(X).spectra_
+        return np.append(spectra, fdem.sliding_slowness(X.T, 20))
+
+    with ThreadPoolExecutor(8) as pool:
+        together = list(pool.map(work, range(24)))
+    for seed, result in enumerate(together):
+        assert_array_equal(result, work(seed))
+
+
+def test_a_forked_child_computes_the_same_without_hanging():
+    code = """
+import multiprocessing, numpy as np, fdem
+from sklearn.cluster import KMeans
+X = np.random.default_rng(0).standard_normal((12_000, 300), np.float32)
+def work(_):
+    model = fdem.SpectralMixture(3, n_init=2, tol=0.01, n_threads=2).fit(X)
+    return model.log_likelihood_, fdem.sliding_slowness(X.ravel(), 55, n_threads=2).sum()
+KMeans(3, n_init=1).fit(X[:2000])
+before = work(0)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(pool.map(work, range(2)) == [before] * 2)
+"""
+    assert python(code).stdout == "True\n"
+
+
+def test_a_new_process_gives_the_same_bits():
+    code = """
+import zlib, numpy as np, fdem
+print(zlib.crc32(fdem.periodogram(np.random.default_rng(0).normal(size=(99, 1000)))[1]))
+"""
+    assert int(python(code).stdout) == int(python(code).stdout)
+
+
+def test_a_narrow_cpu_loads_no_wide_kernel():
+    code = """
+import sys, types, fdem
+fdem._kernels._cpu = types.SimpleNamespace(targets=lambda: ["baseline"])
+print(fdem.slowness([0.0, 1, 2, 3]), [name for name in sys.modules if "_float64" in name])
+"""
+    assert python(code, FDEM_SIMD="").stdout == "0.0 ['fdem._kernels.baseline_float64']\n"
+
+
+def test_the_widest_target_is_the_default(monkeypatch):
+    monkeypatch.delenv("FDEM_SIMD", raising=False)
+    if not Path("/proc/cpuinfo").exists():
+        pytest.skip("needs /proc/cpuinfo")
+    flags = Path("/proc/cpuinfo").read_text().split()
+    widest = "avx512" if "avx512vl" in flags else "avx2" if "avx2" in flags else "baseline"
+    assert _kernels.target() == widest
+
+
+def test_an_unknown_target_is_refused(monkeypatch):
+    monkeypatch.setenv("FDEM_SIMD", "sse9")
+    with pytest.raises(ValueError, match=r"FDEM_SIMD=sse9 .* choose from baseline"):
+        fdem.slowness([1, 2, 4])
+
+
+def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
+    unbuilt = shutil.ignore_patterns("*.so", "*.pyd")
+    shutil.copytree(Path(fdem.__file__).parent, tmp_path / "fdem", ignore=unbuilt)
+    assert "pip install -e ." in python("import fdem", cwd=tmp_path, flags=["-S"]).stderr
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, fdem; print({'numpy', 'scipy', 'sklearn'} & set(sys.modules))"
+    assert python(code).stdout == "set()\n"
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert all(getattr(fdem, name).__doc__ for name in fdem.__all__)
