@@ -1,0 +1,36 @@
+# Each command makes .venv and builds the kernels if it has to.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench clean
+
+demo: .venv/built
+	$(BIN)/fdem demo
+
+test: .venv/group-test
+	$(BIN)/pytest
+
+lint: .venv/group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint src_cython/*.pyx src_cython/*.pxi
+	$(BIN)/mypy
+
+bench: .venv/group-bench
+	$(BIN)/pytest benchmarks
+
+clean:
+	rm -rf .venv build *.egg-info fdem/_kernels/*.so
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+
+.venv/built: pyproject.toml setup.py $(wildcard src_cython/*) | $(BIN)/pip
+	@echo "Installing fdem and compiling its kernels; this takes a minute or two."
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/group-%: .venv/built
+	$(BIN)/pip install --quiet --group $*
+	@touch $@
