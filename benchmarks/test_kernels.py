@@ -12,7 +12,7 @@ import fdem
 from fdem._mixture.em import Mixture, maximise
 from fdem._mixture.families import KullbackLeibler
 from fdem._mixture.features import Features
-from fdem._spikes.bandpass import Bandpass
+from fdem._spikes.cleaning.bandpass import Bandpass
 from fdem._threads import Threads
 
 

@@ -57,6 +57,9 @@ typedef unsigned_bits uvec VECTOR_OF(unsigned_bits);
 INLINE vec splat(real x) { return (vec){EACH_LANE(SAME, x)}; }
 INLINE vec lane_numbers(void) { return (vec){EACH_LANE(INDEX, 0)}; }
 
+/* A load that the compiler may not repeat for each use, as it likes to: unaligned ones cost two. */
+INLINE vec load_once(const real *p) { return *(const volatile vec *)p; }
+
 #define WIDEN(p) __builtin_convertvector((int32s){EACH_LANE(ELEMENT, p)}, vec)
 typedef int32_t int32s VECTOR_OF(int32_t);
 INLINE vec load_int16(const int16_t *p) { return WIDEN(p); }
@@ -79,16 +82,16 @@ INLINE vec magnitude(vec x) { return (vec)((ivec)x & ~(ivec)splat(-0.0)); }
 #define LOW(i, s) ((i) & (s) ? LANES + (i) - (s) : (i))
 #define HIGH(i, s) ((i) & (s) ? LANES + (i) : ((i) + (s)) % LANES)
 
-#define FOLD(x, op, s) if (s < LANES) x = x op SHUFFLE(x, x, PARTNER, s);
+#define FOLD(x, op, s) if (s < LANES) x = op(x, SHUFFLE(x, x, PARTNER, s));
 #define FOLD_LANES(x, op) FOLD(x, op, 8) FOLD(x, op, 4) FOLD(x, op, 2) FOLD(x, op, 1)
-INLINE real lane_sum(vec x) {
-    FOLD_LANES(x, +)
-    return x[0];
-}
+#define PLUS(a, b) (a + b)
+#define BOTH(a, b) (a & b)
+INLINE real lane_sum(vec x) { FOLD_LANES(x, PLUS) return x[0]; }
+INLINE real lane_max(vec x) { FOLD_LANES(x, maximum) return x[0]; }
 /* False if any lane is NaN. */
 INLINE int all_at_most(vec a, vec b) {
     ivec mask = (ivec)(a <= b);
-    FOLD_LANES(mask, &)
+    FOLD_LANES(mask, BOTH)
     return mask[0] != 0;
 }
 

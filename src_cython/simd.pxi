@@ -1,8 +1,9 @@
 # What every kernel builds on: the vector type, the sample types and scratch memory.
 
-from libc.math cimport fabs
-from libc.stdint cimport int16_t, int64_t, uint8_t, uint16_t, uintptr_t
-from libc.stdlib cimport free, malloc
+cimport cython
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uintptr_t
+from libc.stdlib cimport free, llabs, malloc, qsort
 from libc.string cimport memset
 
 cdef extern from "simd_math.h" nogil:
@@ -16,12 +17,14 @@ cdef extern from "simd_math.h" nogil:
 
     vec splat(real)
     vec lane_numbers()
+    vec load_once(const real*)
     vec load_int16(const int16_t*)
     vec load_uint16(const uint16_t*)
     vec if_greater(vec a, vec b, vec yes, vec no)
     vec maximum(vec, vec)
     vec magnitude(vec)
     real lane_sum(vec)
+    real lane_max(vec)
     bint all_at_most(vec, vec)
     void transpose(vec*)
     vec exp_nonpositive(vec)
@@ -75,6 +78,13 @@ cdef inline Py_ssize_t ceil_div(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
 cdef int require(bint condition) except -1:
     if not condition:
         raise ValueError("a kernel was given arrays whose shapes disagree")
+    return 0
+
+
+cdef int require_within(const int32_t[:, ::1] indices, Py_ssize_t size) except -1:
+    for i in range(indices.shape[0]):
+        for j in range(indices.shape[1]):
+            require(0 <= indices[i, j] < size)
     return 0
 
 

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._io.recording import Recording
 
 _CHUNK_VALUES = 1 << 20
@@ -21,6 +24,9 @@ class Chunk(NamedTuple):
     @property
     def length(self) -> int:
         return self.stop - self.start
+
+    def read(self, recording: Recording) -> NDArray:
+        return recording._segments[self.segment].read(self.start, self.stop)
 
     def split(self, length: int) -> list["Chunk"]:
         starts = range(self.start, self.stop, length)
@@ -58,3 +64,38 @@ class Chunks:
         segment = bisect_right(self._firsts, index) - 1
         start = (index - self._firsts[segment]) * self._length
         return Chunk(segment, start, min(start + self._length, self._sizes[segment]))
+
+
+class LiveChunks:
+    """The chunks that are not all gap, in spread order. Each is looked for only once."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording, self._found = recording, list[Chunk]()
+        self._unseen = Chunks(recording).spread()
+
+    def __iter__(self) -> Iterator[Chunk]:
+        yield from self._found
+        while chunk := next(self._unseen, None):
+            head = chunk._replace(stop=min(chunk.stop, chunk.start + 64))
+            if not (
+                is_silent(head.read(self._recording)) and is_silent(chunk.read(self._recording))
+            ):
+                self._found.append(chunk)
+                yield chunk
+
+    def first(self, seconds: float) -> list[Chunk]:
+        """As many as make up `seconds`, or all."""
+        chunks, missing = [], seconds * self._recording.sampling_rate
+        for chunk in self:
+            chunks.append(chunk)
+            if (missing := missing - chunk.length) <= 0:
+                break
+        return chunks
+
+
+def is_silent(x: NDArray) -> bool:
+    """Whether no channel of x (n, channels) ever changes."""
+    middle = x[len(x) // 2 :][:8]
+    if (np.isfinite(middle) & (middle != middle[0])).any():
+        return False
+    return bool(((x[1:] == x[:-1]).all()) or not np.isfinite(x).any())

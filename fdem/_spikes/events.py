@@ -49,3 +49,19 @@ def exceeding(values: NDArray, limits: NDArray) -> NDArray:
 def windows(values: NDArray, starts: NDArray, length: int) -> NDArray:
     """(n_starts, length, channels), copied out of values."""
     return np.lib.stride_tricks.sliding_window_view(values, length, axis=0).swapaxes(1, 2)[starts]
+
+
+def pairs_within(
+    times: NDArray, others: NDArray, low: float, high: float
+) -> tuple[NDArray, NDArray]:
+    """Every (i, j) with low <= others[j] - times[i] <= high; others are sorted."""
+    firsts = np.searchsorted(others, times + low)
+    counts = np.searchsorted(others, times + high, side="right") - firsts
+    i = np.repeat(np.arange(len(times)), counts)
+    return i, np.arange(len(i)) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
+
+
+def members(labels: NDArray, n_labels: int) -> list[NDArray]:
+    """The indices that have each label from 0 to n_labels - 1, in order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.searchsorted(labels[order], np.arange(n_labels + 1)))[1:-1]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .chunks import Chunk
-from .traces import Traces
+from .cleaning.traces import Traces
 
 
 class Findings(NamedTuple):
@@ -18,6 +18,10 @@ class Findings(NamedTuple):
     amplitudes: NDArray = np.empty(0, np.float32)
     labels: NDArray = np.empty(0, np.int64)
     blanked: NDArray = np.empty((0, 2), np.int64)
+
+    def take(self, which: NDArray) -> "Findings":
+        times, channels, amplitudes, labels = (column[which] for column in self[:4])
+        return Findings(times, channels, amplitudes, labels, self.blanked)
 
 
 def all_gap(traces: Traces, chunk: Chunk) -> Findings:

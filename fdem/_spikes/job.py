@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._checks import positive_number, real_array
 from .._io.recording import Recording
 from .._threads import Threads
-from .chunks import Chunk, Chunks
+from .chunks import Chunk, Chunks, LiveChunks
 
 Result = TypeVar("Result")
 Progress = Callable[[int], None]  # is told the samples done so far
@@ -32,10 +33,9 @@ class Job:
     progress: Progress | None = None
     notes: list[str] = field(default_factory=list)
 
-    def sample(self, work: Callable[[Chunk], Result | None]) -> Iterator[Result]:
-        """Results from chunks spread over the recording, for as long as the caller wants more."""
-        results = self.threads.stream(work, Chunks(self.recording).spread())
-        return (result for result in results if result is not None)
+    @cached_property
+    def live_chunks(self) -> LiveChunks:
+        return LiveChunks(self.recording)
 
     def sweep(self, work: Callable[[Chunk], Result]) -> Iterator[Result]:
         """The result of every chunk, in order."""

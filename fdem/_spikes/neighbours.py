@@ -1,12 +1,17 @@
 """Which channels see the same spikes: from their positions, or learned from the data."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import shortest_path
 
 from .chunks import Chunk
 from .events import exceeding, peaks_among
 from .job import Job
-from .survey import Survey
+
+Reader = Callable[[Chunk], NDArray | None]
 
 _RADIUS_UM = 100.0
 _CLEAR_PEAK = 5.0  # noise sd
@@ -15,32 +20,48 @@ _SIGNIFICANT = 4.0  # standard errors
 _LEARNING_S = 20.0
 
 
-def find_neighbours(job: Job, survey: Survey) -> NDArray:
-    """(channels, channels), symmetric and true on the diagonal."""
-    traces = survey.traces
-    n_channels = len(traces.channels)
-    if n_channels == 1:
-        return np.ones((1, 1), bool)
+class Neighbours(NamedTuple):
+    adjacent: NDArray  # (channels, channels), symmetric and true on the diagonal
+    nearest: NDArray  # (channels, channels): each channel, then the others from near to far
+
+
+def find_neighbours(
+    job: Job, channels: NDArray, read: Reader, noise: NDArray, radius: int
+) -> Neighbours:
+    """`read` gives the values (n, channels) to learn from, whose noise sd is `noise`, and in
+    which a spike's lobes lie within `radius` samples."""
     if job.positions is not None:
-        positions = job.positions[traces.channels]
-        return np.linalg.norm(positions[:, None] - positions, axis=-1) <= _RADIUS_UM
+        positions = job.positions[channels]
+        distance = np.linalg.norm(positions[:, None] - positions, axis=-1)
+        adjacent = distance <= _RADIUS_UM
+    elif len(noise) == 1:
+        distance, adjacent = np.zeros((1, 1)), np.ones((1, 1), bool)
+    else:
+        echo = _echoes(job, read, noise, radius)
+        adjacent = (echo > 0) | (echo > 0).T | np.eye(len(noise), dtype=bool)
+        share = echo / np.maximum(echo.diagonal(), 1)[:, None]
+        steps = 0.1 - np.log(np.clip(np.maximum(share, share.T), 1e-9, 1))
+        distance = shortest_path(np.where(adjacent, steps, 0), directed=False)
+    np.fill_diagonal(distance, -1)
+    return Neighbours(adjacent, np.argsort(distance, axis=1, kind="stable").astype(np.int32))
 
-    def sum_echoes(chunk: Chunk) -> tuple[int, NDArray, NDArray] | None:
-        if (piece := traces.read(chunk)) is None:
+
+def _echoes(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
+    """echo[a, b] is the mean of channel b at the peaks of channel a in noise sd, or 0 if faint."""
+    n_channels = len(noise)
+
+    def sum_echoes(chunk: Chunk) -> tuple[NDArray, NDArray] | None:
+        if (values := read(chunk)) is None:
             return None
-        clear = exceeding(np.abs(piece.values), _CLEAR_PEAK * survey.noise)
-        rows, channels, _ = peaks_among(piece.values, clear, survey.noise, traces.samples(2.0))
+        clear = exceeding(np.abs(values), _CLEAR_PEAK * noise)
+        rows, channels, _ = peaks_among(values, clear, noise, radius)
         sums = np.zeros((n_channels, n_channels), np.float32)
-        np.add.at(sums, channels, piece.values[rows] * np.sign(piece.values[rows, channels, None]))
-        return chunk.length, np.bincount(channels, minlength=n_channels), sums
+        np.add.at(sums, channels, values[rows] * np.sign(values[rows, channels, None]))
+        return np.bincount(channels, minlength=n_channels), sums
 
-    n_samples, counts, sums = 0, np.zeros(n_channels), np.zeros((n_channels, n_channels))
-    for found in job.sample(sum_echoes):
-        n_samples, counts, sums = n_samples + found[0], counts + found[1], sums + found[2]
-        if n_samples >= _LEARNING_S * traces.recording.sampling_rate:
-            break
-    # echo[a, b] is the mean of channel b at the peaks of channel a, in noise sd.
+    counts, sums = np.zeros(n_channels), np.zeros((n_channels, n_channels))
+    for found in filter(None, job.threads.stream(sum_echoes, job.live_chunks.first(_LEARNING_S))):
+        counts, sums = counts + found[0], sums + found[1]
     counts = np.maximum(counts, 1)[:, None]
-    echo = np.abs(sums) / counts / survey.noise
-    heard = (echo > _FAINTEST_ECHO) & (echo * np.sqrt(counts) > _SIGNIFICANT)
-    return heard | heard.T | np.eye(n_channels, dtype=bool)
+    echo = np.abs(sums) / counts / noise
+    return echo * ((echo > _FAINTEST_ECHO) & (echo * np.sqrt(counts) > _SIGNIFICANT))

@@ -17,8 +17,8 @@ from .events import Events, exceeding, one_per_spike, peaks_among, windows
 from .findings import Findings, all_gap, joined
 from .job import Job
 from .neighbours import find_neighbours
-from .survey import Survey
-from .traces import Piece
+from .cleaning.survey import Survey
+from .cleaning.traces import Piece
 
 WINDOW_MS = 55 / 15
 _SPREADS = 3.0  # the learned tolerance lies this far below the noise's log slowness
@@ -87,7 +87,13 @@ class _Detector:
             tolerance = _learn_tolerance(survey, window)
         else:
             tolerance = job.tolerance[survey.traces.channels]
-        return cls(survey, window, tolerance, find_neighbours(job, survey))
+
+        def read(chunk: Chunk) -> NDArray | None:
+            piece = survey.traces.read(chunk)
+            return piece.values if piece else None
+
+        neighbours = find_neighbours(job, survey.traces.channels, read, survey.noise, window // 2)
+        return cls(survey, window, tolerance, neighbours.adjacent)
 
     def read(self, chunk: Chunk) -> Piece | None:
         return self.survey.traces.read(chunk, margin=2 * self.window)
@@ -127,13 +133,14 @@ def _learn_tolerance(survey: Survey, window: int) -> NDArray:
 def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
     """The slopes and intercepts of a mixture fitted to spikes from all over the recording."""
 
-    def cut(chunk: Chunk) -> NDArray | None:
+    def cut(chunk: Chunk) -> NDArray:
         piece = detector.read(chunk)
-        return detector.cut(piece, detector.find(piece)) if piece else None
+        return detector.cut(piece, detector.find(piece)) if piece else np.empty(0)
 
     sample, size = [], 0
-    for spikes in job.sample(cut):
-        sample.append(spikes)
+    for spikes in job.threads.stream(cut, job.live_chunks):
+        if len(spikes):
+            sample.append(spikes)
         if (size := size + spikes.size) >= _SAMPLE_VALUES:
             break
     if size == 0:

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import listing, one_of, random_generator
 from .._io.recording import Recording
-from .._threads import Threads
+from .._threads import Threads, single_threaded_blas
 from . import paper
-from .bandpass import Bandpass
+from .auto import method as auto
 from .findings import Findings
 from .job import (
     BY_REQUEST,
@@ -23,9 +23,9 @@ from .job import (
 )
 from .quality import unit_table
 from .results import Sorting, Spikes
-from .survey import NothingToDetect, Survey, survey
+from .cleaning.survey import NothingToDetect, Survey, survey
 
-METHODS = {"auto": paper, "paper": paper}
+METHODS = {"auto": auto, "paper": paper}
 
 
 def run(
@@ -54,15 +54,15 @@ def run(
         Threads(n_threads),
         progress,
     )
+    if tolerance is not None and method != "paper":
+        raise ValueError("tolerance belongs to the paper's method; choose that, or leave it out")
     window = round(stages.WINDOW_MS * rate / 1000)
     looked, found, templates = None, Findings(), np.empty((0, window, 0))
-    with job.threads:
+    with job.threads, single_threaded_blas():
         try:
             if recording.n_samples < window:
                 raise NothingToDetect(_too_short(recording, window))
-            looked = survey(
-                recording, Bandpass.design(*job.band_hz, rate), job.excluded, job.threads
-            )
+            looked = survey(job)
         except NothingToDetect as reason:
             job.notes.append(f"No spikes: {reason}.")
         else:

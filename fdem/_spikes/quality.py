@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .events import members
+
 REFRACTORY_MS = 1.5
 _UNRESOLVED_MS = 0.3  # two spikes of one unit closer than this would be found as one
-_FAINTEST_UNIT, _FAINTEST_GOOD = 2.0, 4.0  # SNR
+_FAINTEST_UNIT, _FAINTEST_GOOD = 3.0, 4.0  # SNR
 _FEWEST_GOOD = 20
 _MOST_CONTAMINATION = 0.2
 
@@ -26,16 +28,14 @@ def unit_table(
 ) -> NDArray:
     """heights (units, channels) are the templates' peaks, in noise sd."""
     units = np.zeros(len(heights), UNIT_FIELDS)
-    order = np.argsort(labels, kind="stable")
-    bounds = np.searchsorted(labels[order], np.arange(len(units) + 1))
-    for k, profile in enumerate(heights):
-        train = times[order[bounds[k] : bounds[k + 1]]]
+    for k, (profile, spikes) in enumerate(zip(heights, members(labels, len(units)), strict=True)):
+        train = times[spikes]
         rate_hz, snr = len(train) * rate / n_samples, profile.max()
         violations = np.sum(np.diff(train) < REFRACTORY_MS * rate / 1000) / max(len(train) - 1, 1)
         # Independent intruders that are a share c of the train violate at 2 c times chance.
         chance = rate_hz * (REFRACTORY_MS - _UNRESOLVED_MS) / 1000
         clean = violations * len(train) <= max(2 * _MOST_CONTAMINATION * chance * len(train), 1.5)
-        if snr < _FAINTEST_UNIT:
+        if snr < _FAINTEST_UNIT and not clean:
             verdict = "noise"
         elif clean and snr >= _FAINTEST_GOOD and len(train) >= _FEWEST_GOOD:
             verdict = "good"

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._io.recording import Recording
-from .._kernels.arrays import FLOAT32, readable
+from ..._io.recording import Recording
+from ..._kernels.arrays import FLOAT32, readable
 from .bandpass import Bandpass
-from .chunks import Chunk
+from ..chunks import Chunk, is_silent
 from .damage import bridge, find_damage, true_spans
 
 _EDGE_MS = 0.5  # silenced at the ends of a segment, where the filter sees mirrored noise
@@ -84,11 +84,3 @@ class Traces:
         values[: max(edge - origin, 0)] = 0
         values[max(size - edge - origin, 0) :] = 0
         return Piece(values, blank, margin, self.first(chunk))
-
-
-def is_silent(x: NDArray) -> bool:
-    """Whether no channel of x (n, channels) ever changes."""
-    middle = x[len(x) // 2 :][:8]
-    if (np.isfinite(middle) & (middle != middle[0])).any():
-        return False
-    return bool((x[1:] == x[:-1]).all() or not np.isfinite(x).any())

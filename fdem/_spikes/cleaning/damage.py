@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._kernels import kernels
-from .._kernels.arrays import FLOAT32
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 
 _GAP_MS = 2.0  # a live channel never holds one value this long
 _GUARD_MS = 1.0  # blanked on both sides of any damage

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import butter
 
-from .._kernels import kernels
-from .._kernels.arrays import FLOAT32, FLOAT64, aligned_empty, readable
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32, FLOAT64, aligned_empty, readable
 
 _ORDER = 3  # which makes the kernel's three biquads
 _FORGOTTEN = 1e-5  # what remains of the filter's start after one margin

@@ -7,12 +7,12 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from .._io.recording import Recording
-from .._threads import Threads
+from ..._io.recording import Recording
 from .bandpass import Bandpass
-from .chunks import Chunk, Chunks
+from ..chunks import Chunk, is_silent
+from ..job import Job
 from .damage import gap_length, runs
-from .traces import Piece, Traces, is_silent
+from .traces import Piece, Traces
 
 _MAD_TO_SD = 1.4826
 _CHUNKS = 16
@@ -34,11 +34,11 @@ class Survey:
     sample: list[Piece]  # spread over the recording, without margins
 
 
-def survey(
-    recording: Recording, bandpass: Bandpass, excluded: dict[int, str], threads: Threads
-) -> Survey:
-    """Channels that turn out bad are added to `excluded`, with the reason."""
-    pieces = _live_pieces(recording)
+def survey(job: Job) -> Survey:
+    """Channels that turn out bad are added to `job.excluded`, with the reason."""
+    recording, excluded, threads = job.recording, job.excluded, job.threads
+    bandpass = Bandpass.design(*job.band_hz, recording.sampling_rate)
+    pieces = _live_pieces(job)
     if not pieces:
         raise NothingToDetect("the recording never changes: it is all gap")
     channels = np.setdiff1d(np.arange(recording.n_channels), list(excluded))
@@ -87,27 +87,24 @@ def _leave_out(channels: NDArray, faults: dict[str, NDArray], excluded: dict[int
     return good
 
 
-def _live_pieces(recording: Recording) -> list[tuple[Chunk, NDArray]]:
+def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:
     """Short pieces from all over the recording, each with its steps from sample to sample."""
-    rate = recording.sampling_rate
+    recording, rate = job.recording, job.recording.sampling_rate
     seconds = np.clip(_SAMPLE_VALUES / (rate * recording.n_channels), *_SAMPLE_S)
     length, gap = math.ceil(_PIECE_S * rate), gap_length(rate / 1000)
     wanted = math.ceil(seconds / _PIECE_S)
 
     def live_parts(chunk: Chunk) -> list[Chunk]:
-        x = recording._segments[chunk.segment].read(chunk.start, chunk.stop)
-        if is_silent(x):
-            return []
+        x = chunk.read(recording)
         parts = chunk.split(length)
         return [p for p in parts if not is_silent(x[p.start - chunk.start : p.stop - chunk.start])]
 
-    live = filter(None, map(live_parts, Chunks(recording).spread()))
-    parts = sorted(part for parts in islice(live, _CHUNKS) for part in parts)
+    parts = sorted(p for chunk in islice(job.live_chunks, _CHUNKS) for p in live_parts(chunk))
     if len(parts) > wanted:
         parts = [parts[i * len(parts) // wanted] for i in range(wanted)]
     pieces = []
     for part in parts:
-        x = recording._segments[part.segment].read(part.start, part.stop)
+        x = part.read(recording)
         with np.errstate(invalid="ignore", over="ignore"):
             steps = np.subtract(x[1:], x[:-1], dtype=np.result_type(x, np.float32))
             moved = (np.abs(steps) > 0).any(axis=1)
@@ -118,7 +115,7 @@ def _live_pieces(recording: Recording) -> list[tuple[Chunk, NDArray]]:
 
 def _first_readings(recording: Recording, chunk: Chunk) -> NDArray:
     """Each channel's first sample that is not part of a gap."""
-    x = recording._segments[chunk.segment].read(chunk.start, chunk.stop).astype(np.float64)
+    x = chunk.read(recording).astype(np.float64)
     usable = np.isfinite(x) & (x != 0)
     return np.where(usable.any(axis=0), x[usable.argmax(axis=0), np.arange(x.shape[1])], 0)
 

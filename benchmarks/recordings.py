@@ -1,0 +1,117 @@
+"""Recordings with known spikes, made with SpikeInterface's generators. Each kind takes a seed."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import spikeinterface.core as si
+from scipy.signal import lfilter
+from spikeinterface.generation import generate_drifting_recording
+
+DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def plain(n_channels, n_units, seed, *, seconds=60.0, rate=30_000.0, noise=5.0, **options):
+    return si.generate_ground_truth_recording(
+        durations=[seconds],
+        sampling_frequency=rate,
+        num_channels=n_channels,
+        num_units=n_units,
+        seed=seed,
+        noise_kwargs={"noise_levels": noise, "strategy": "on_the_fly"},
+        **options,
+    )
+
+
+def between_samples(seed, n_channels=16, n_units=12, **options):
+    """Spikes that fall between samples, as real ones do."""
+    return plain(n_channels, n_units, seed, upsample_factor=5, **options)
+
+
+def with_traces(recording, traces):
+    changed = si.NumpyRecording([traces.astype(np.float32)], recording.sampling_frequency)
+    changed.set_probe(recording.get_probe())
+    return changed
+
+
+def correlated(seed):
+    """Noise correlated in time and across channels, with mains hum and a field potential."""
+    recording, truth = between_samples(seed, noise=2.5)
+    rng, positions = np.random.default_rng(seed), recording.get_channel_locations()
+    shape = (recording.get_num_samples(), len(positions))
+    distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
+
+    def field(pole, reach_um):
+        mixing = np.linalg.cholesky(np.exp(-distances / reach_um))
+        return lfilter(
+            [np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=shape) @ mixing.T, axis=0
+        )
+
+    phase = 2 * np.pi * 50 * recording.get_times()[:, None]
+    hum = (40 * np.sin(phase) + 8 * np.sin(3 * phase + 1)) * rng.uniform(0.7, 1.3, shape[1])
+    noise = 6 * field(0.8, 40) + 100 * field(0.9995, 1000) + hum
+    return with_traces(recording, recording.get_traces() + noise), truth
+
+
+def rare(seed):
+    """Every other unit fires at 0.5 Hz."""
+    firing = {"firing_rates": [0.5, 10.0] * 6, "refractory_period_ms": 4.0}
+    return between_samples(seed, generate_sorting_kwargs=firing)
+
+
+def locust(seed):
+    """Units added to a real tetrode, whose own spikes stay in it as rivals."""
+    path = DATA / "locust_tetrode" / f"locust_trial_0{1 + seed % 2}.raw"
+    real = np.fromfile(path, np.int16).reshape(-1, 4)[:420_000]
+    recording, truth = between_samples(seed, 4, 4, seconds=28.0, rate=15_000.0, noise=0.0)
+    return with_traces(recording, 12 * recording.get_traces() + real - real.mean(axis=0)), truth
+
+
+def drifting(seed, microns):
+    """The probe moves steadily by `microns` over two minutes."""
+    motion = {
+        "drift_mode": "zigzag",
+        "non_rigid_gradient": None,
+        "t_start_drift": 0.0,
+        "t_end_drift": None,
+        "period_s": 240,
+    }
+    _, recording, truth = generate_drifting_recording(
+        num_units=12,
+        duration=120.0,
+        probe=plain(16, 1, 0)[0].get_probe(),
+        generate_unit_locations_kwargs={
+            "margin_um": 10.0,
+            "minimum_z": 5.0,
+            "maximum_z": 50.0,
+            "minimum_distance": 20,
+        },
+        generate_displacement_vector_kwargs={
+            "displacement_sampling_frequency": 5.0,
+            "drift_start_um": [0, microns / 2],
+            "drift_stop_um": [0, -microns / 2],
+            "drift_step_um": 0.5,
+            "motion_list": [motion],
+        },
+        generate_noise_kwargs={"noise_levels": 5.0, "spatial_decay": None},
+        seed=seed,
+    )
+    return recording, truth
+
+
+KINDS = {
+    "tetrode": partial(plain, 4, 6),
+    "probe": partial(plain, 32, 20),
+    "correlated": correlated,
+    "15-khz": partial(between_samples, rate=15_000.0),
+    "32-khz": partial(between_samples, rate=32_000.0),
+    "low-snr": partial(between_samples, noise=15.0),
+    "rare": rare,
+    "locust": locust,
+    "no-positions": between_samples,
+    "drift-5-um": partial(drifting, microns=5),
+    "drift-10-um": partial(drifting, microns=10),
+    "drift-20-um": partial(drifting, microns=20),
+    "drift-40-um": partial(drifting, microns=40),
+}

@@ -1,0 +1,106 @@
+"""Sort the same recordings with fdem and its peers, and print accuracy, units and time.
+
+Every sorter gets the same saved file, its default parameters and two jobs. A peer's time includes
+any compiling that it does. On "no-positions" the peers get the positions and fdem does not.
+"""
+
+import argparse
+import contextlib
+import json
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import spikeinterface.core as si
+from recordings import KINDS
+from spikeinterface.comparison import compare_sorter_to_ground_truth
+from spikeinterface.sorters import run_sorter
+
+import fdem
+
+PEERS = ["lupin", "spykingcircus2", "tridesclous2", "mountainsort5"]
+JOBS = 2
+
+
+def sort_with_fdem(recording, folder, kind, method="auto"):
+    rate = recording.sampling_frequency
+    source = fdem.open_recording(
+        next(folder.glob("*.raw")), rate, recording.get_num_channels(), recording.get_dtype()
+    )
+    positions = None if kind == "no-positions" else recording.get_channel_locations()
+    sorting = fdem.sort_spikes(source, channel_positions=positions, method=method, n_threads=JOBS)
+    kept = sorting.labels >= 0
+    return si.NumpySorting.from_samples_and_labels(sorting.times[kept], sorting.labels[kept], rate)
+
+
+def measure(sorter, recording, truth, folder, kind):
+    started = time.perf_counter()
+    if sorter in PEERS:
+        sorting = run_sorter(sorter, recording, folder / sorter)
+    else:
+        sorting = sort_with_fdem(recording, folder, kind, "paper" if sorter == "paper" else "auto")
+    seconds = time.perf_counter() - started
+    accuracy = compare_sorter_to_ground_truth(truth, sorting).get_performance()["accuracy"]
+    return {
+        "accuracy": float(accuracy.astype(float).mean()),
+        "units": len(sorting.unit_ids),
+        "true_units": len(truth.unit_ids),
+        "seconds": seconds,
+    }
+
+
+def results(kinds, seeds, sorters):
+    for kind in kinds:
+        for seed in seeds:
+            recording, truth = KINDS[kind](seed)
+            with tempfile.TemporaryDirectory() as scratch:
+                folder = Path(scratch, "recording")
+                recording = recording.save(folder=folder)
+                for sorter in sorters:
+                    row = {"kind": kind, "seed": seed, "sorter": sorter}
+                    try:
+                        yield row | measure(sorter, recording, truth, folder, kind)
+                    except Exception as error:  # one sorter's failure should not end the run
+                        print(f"{sorter} failed on {kind}, seed {seed}: {error}", file=sys.stderr)
+
+
+def table(rows):
+    yield "| recordings | sorter | runs | accuracy | units (true) | median seconds |"
+    yield "|---|---|---|---|---|---|"
+    for kind, sorter in dict.fromkeys((row["kind"], row["sorter"]) for row in rows):
+        runs = [row for row in rows if (row["kind"], row["sorter"]) == (kind, sorter)]
+        of = {key: [run[key] for run in runs] for key in runs[0]}
+        yield (
+            f"| {kind} | {sorter} | {len(runs)} | {np.mean(of['accuracy']):.3f} "
+            f"| {sum(of['units'])} ({sum(of['true_units'])}) | {np.median(of['seconds']):.2f} |"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=["tetrode", "probe"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    sorters = ["fdem", *PEERS]
+    parser.add_argument("--sorters", nargs="+", choices=[*sorters, "paper"], default=sorters)
+    parser.add_argument("--log", type=Path, help="append each run to this file, as a JSON line")
+    arguments = parser.parse_args()
+
+    warnings.simplefilter("ignore")
+    si.set_global_job_kwargs(n_jobs=JOBS, progress_bar=False)
+    fdem.sort_spikes  # noqa: B018  (imports it now, as the peers' modules are)
+    rows = []
+    with contextlib.redirect_stdout(sys.stderr):
+        for row in results(arguments.kinds, arguments.seeds, arguments.sorters):
+            rows.append(row)
+            print(row)
+            if arguments.log:
+                with open(arguments.log, "a") as log:
+                    print(json.dumps(row), file=log)
+    print("\n".join(table(rows)))
+
+
+if __name__ == "__main__":
+    main()

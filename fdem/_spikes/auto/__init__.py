@@ -1,0 +1,1 @@
+"""The default sorter. method.py tells the whole of it."""

@@ -1,0 +1,67 @@
+"""Peaks of either sign in whitened traces, judged by their height and their slowness together."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._slowness import slowness
+from ..events import Events, one_per_spike, pairs_within, peaks_among
+from .space import Space
+from .windows import TICKS, Placed
+
+THRESHOLD = 5.0  # noise sd
+_LOWEST = 3.75
+_SLOWNESS_WEIGHT = 0.35  # of a noise sd of height, for each sd by which a window is slower
+_SAME_SPIKE_MS = 0.6
+_LOBE_MS = 3.0
+
+
+def find_events(space: Space, x: NDArray) -> Events:
+    """One event for each spike in x (channels, n) that has room for a template around it."""
+    radius = space.samples(_SAME_SPIKE_MS)
+    flat, lowest = x.reshape(-1, 1), np.float32(_LOWEST * space.noise)
+    candidates = np.flatnonzero((flat > lowest) | (flat < -lowest))
+    peaks = peaks_among(flat, candidates, np.float32([space.noise]), radius)
+    channels, rows = np.divmod(peaks.rows, x.shape[1])
+    events = Events(rows, channels, peaks.heights).take(np.argsort(rows, kind="stable"))
+    events = events.take((events.rows >= space.length) & (events.rows < x.shape[1] - space.length))
+    events = one_per_spike(events, space.adjacent, radius)
+    doubtful = events.heights < THRESHOLD
+    evidence = events.heights.copy()
+    evidence[doubtful] += _SLOWNESS_WEIGHT * _slower_than_noise(space, x, events.take(doubtful))
+    events = events.take(evidence >= THRESHOLD)
+    return events.take(~_is_lobe(space, x, events))
+
+
+def aligned(space: Space, x: NDArray, events: Events) -> Placed:
+    """Template windows with each peak, found between samples by a parabola, at `space.before`."""
+    early, peak, late = (x[events.channels, events.rows + lag] for lag in (-1, 0, 1))
+    offsets = np.rint(TICKS / 2 * (early - late) / (early - 2 * peak + late)).astype(np.int64)
+    ticks = (events.rows - space.before) * TICKS + offsets
+    return Placed(ticks, events.channels, np.ones(len(ticks), np.float32))
+
+
+def _slower_than_noise(space: Space, x: NDArray, events: Events) -> NDArray:
+    """In sd of the noise's log slowness, and never below 0."""
+    length = space.core_length
+    windows = np.lib.stride_tricks.sliding_window_view(x, length, axis=1)
+    found = np.log(slowness(windows[events.channels, events.rows - length // 3], n_threads=1))
+    centre, spread = space.noise_slowness
+    return np.fmax((centre - found) / spread, 0)
+
+
+def _is_lobe(space: Space, x: NDArray, events: Events) -> NDArray:
+    """Whether each event is another phase of a higher one: close by, and on the same channels."""
+    reach = space.samples(_LOBE_MS)
+    i, j = pairs_within(events.rows, events.rows, -reach, reach)
+    close = np.abs(events.rows[i] - events.rows[j]) <= reach / 2
+    lower = events.heights[i] < np.where(close, 1, 0.6) * events.heights[j]
+    suspect = lower & space.adjacent[events.channels[i], events.channels[j]]
+    i, j = i[suspect], j[suspect]
+    around = space.channels[events.channels[i], :8]
+    own, other = x[around, events.rows[i, None]], x[around, events.rows[j, None]]
+    energy = (own**2).sum(axis=1)
+    unlike = energy - (own * other).sum(axis=1) ** 2 / np.maximum((other**2).sum(axis=1), 1e-9)
+    same_footprint = unlike < 0.15 * energy + 2 * around.shape[1] * space.noise**2
+    # A small spike beside a large one is a lobe only if the large one shows on its channel.
+    explained = np.abs(other[:, 0]) > np.abs(own[:, 0])
+    return np.isin(np.arange(len(events.rows)), i[same_footprint & explained])

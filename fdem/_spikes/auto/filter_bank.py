@@ -1,0 +1,64 @@
+"""Low-rank filters over channels and time, on traces stored channel by channel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32, aligned_empty
+
+BLOCK = 128  # outputs come in multiples of this many samples
+
+
+class LowRank(NamedTuple):
+    """The filter spatial.T @ temporal, on some channels."""
+
+    channels: NDArray  # (k,)
+    spatial: NDArray  # (rank, k)
+    temporal: NDArray  # (rank, length), a multiple of 32
+
+
+class FilterBank(NamedTuple):
+    """Filters of one length, padded with zeros to one width and rank."""
+
+    channels: NDArray
+    n_channels: NDArray
+    spatial: NDArray
+    temporal: NDArray
+    ranks: NDArray
+
+    @classmethod
+    def of(cls, filters: Sequence[LowRank]) -> Self:
+        ranks, widths = np.array([f.spatial.shape for f in filters], np.int32).T.copy()
+        channels = np.zeros((len(filters), widths.max()), np.int32)
+        spatial = np.zeros((len(filters), ranks.max(), widths.max()), FLOAT32)
+        temporal = np.zeros((len(filters), ranks.max(), filters[0].temporal.shape[1]), FLOAT32)
+        for i, (rank, width) in enumerate(zip(ranks, widths, strict=True)):
+            channels[i, :width], spatial[i, :rank, :width], temporal[i, :rank] = filters[i]
+        return cls(channels, widths, spatial, temporal, ranks)
+
+    @property
+    def reach(self) -> int:
+        """The samples that the input needs beyond the length of the output."""
+        return rounded_up(self.temporal.shape[2], 64)
+
+    def apply(self, x: NDArray) -> NDArray:
+        """x (channels, n) -> (filters, m): each filter's product with the window from t on."""
+        out = aligned_empty((len(self.ranks), (x.shape[1] - self.reach) // BLOCK * BLOCK), FLOAT32)
+        kernels(FLOAT32).filter_bank(x, *self, out)
+        return out
+
+
+def channel_major(x: NDArray, step: int = 1, spare: int = 0) -> NDArray:
+    """x[::step].T, followed by at least `spare` zeros."""
+    n = len(x[::step])
+    out = aligned_empty((x.shape[1], rounded_up(n + spare, 32) + 16), FLOAT32)  # no power of two
+    kernels(FLOAT32).to_channel_major(x, step, out)
+    out[:, n:] = 0
+    return out
+
+
+def rounded_up(value: int, step: int) -> int:
+    return -(-value // step) * step

@@ -1,0 +1,97 @@
+"""From a round's sightings to the groups that are to make its templates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..events import members, pairs_within
+from ..job import Job
+from .clustering import SMALLEST, cluster, split
+from .matching import Matcher
+from .sightings import Sightings, homes_of_owners
+from .space import Space
+from .templates import Firing, Template
+
+_MOST_CLUSTERED = 400  # events of one channel and sign
+_MOST_AVERAGED = 1000  # spikes of one template
+_LOCKED = 0.6  # share of a group
+_LOCKED_MS = 0.6
+
+
+class Group(NamedTuple):
+    indices: NDArray  # of sightings
+    home: int
+    parent: Template | None  # the template that has been subtracted from them
+    scale: float  # their mean amplitude on the parent's scale
+    residual_energy: NDArray  # on each core channel, beyond noise
+    firing: Firing
+
+
+def regroup(
+    job: Job, space: Space, matcher: Matcher | None, seen: Sightings, n_samples: int
+) -> list[Group]:
+    """Split each template's spikes where they have a valley, and cluster the new events."""
+    templates = matcher.templates if matcher else []
+    homes = homes_of_owners(space, np.array([t.home for t in templates], np.int64))
+    known = np.flatnonzero(seen.owners < len(templates))
+    known = known[np.argsort(seen.times[known], kind="stable")]
+    seed = int(job.rng.integers(2**31))
+
+    def groups_of(task: tuple[int, NDArray]) -> list[Group]:
+        owner, everyone = task
+        parent = templates[owner] if owner < len(templates) else None
+        size = min(len(everyone), _MOST_AVERAGED if parent else _MOST_CLUSTERED)
+        chosen = everyone[np.arange(size) * len(everyone) // size]
+        features = residuals = seen.features[chosen]
+        if parent:
+            own = space.features_of(parent.waveform[None], homes[[owner]])
+            features = residuals + seen.amplitudes[chosen, None, None] * own
+            parts = split(features.reshape(size, -1))
+        else:
+            parts = cluster(features, space.shapes, seed + owner)
+
+        groups = []
+        for part in parts:
+            indices, n_spikes = chosen[part], len(part) * len(everyone) // size
+            height = np.abs(features[part, 0].mean(axis=0) @ space.shapes).max() / space.noise
+            if matcher and _is_locked(matcher, seen, known, indices, homes[owner], height):
+                continue
+            energy = np.median((residuals[part] ** 2).sum(axis=2), axis=0) - len(space.shapes)
+            firing = Firing(
+                n_spikes, n_spikes * space.step / n_samples, *_variation(features[part])
+            )
+            scale = seen.amplitudes[indices].mean()
+            groups.append(Group(indices, homes[owner], parent, scale, energy.clip(0), firing))
+        return groups
+
+    tasks = [
+        task for task in enumerate(members(seen.owners, len(homes))) if len(task[1]) >= SMALLEST
+    ]
+    return [group for groups in job.threads.map(groups_of, tasks) for group in groups]
+
+
+def _is_locked(
+    matcher: Matcher, seen: Sightings, known: NDArray, indices: NDArray, home: int, height: float
+) -> bool:
+    """Whether a group keeps one lag from a spike that is about as high: it is a piece of that."""
+    space = matcher.space
+    reach, width = space.length * space.step, space.traces.samples(_LOCKED_MS)
+    i, j = pairs_within(seen.times[indices], seen.times[known], -reach, reach)
+    i, j = indices[i], known[j]
+    rivals = (i != j) & (matcher.peaks[seen.owners[j], home] > 0.4 * height)
+    i, j = i[rivals], j[rivals]
+    keys = np.sort(4 * reach * seen.owners[j] + seen.times[j] - seen.times[i])
+    together = np.searchsorted(keys, keys + width, side="right") - np.arange(len(keys))
+    return together.max(initial=0) > _LOCKED * len(indices)
+
+
+def _variation(features: NDArray) -> tuple[float, float]:
+    """The sd of the amplitudes and the energy of changes in shape, each beyond the noise's."""
+    points = features.reshape(len(features), -1)
+    mean = points.mean(axis=0)
+    amplitudes = points @ mean / (mean @ mean)
+    low, high = np.quantile(amplitudes, [0.067, 0.933])  # 1.5 sd either way
+    left = np.median(((points - amplitudes[:, None] * mean) ** 2).sum(axis=1))
+    spread = np.sqrt(max(((high - low) / 3) ** 2 - 1 / (mean @ mean), 0))
+    return float(spread), float(max(left - np.count_nonzero(mean), 0))

@@ -1,0 +1,73 @@
+"""Joining the templates of one neuron, whose spikes change in a burst or as the probe drifts."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import pdtr
+
+from .matching import DEAD_MS, ENERGY, MISFIT, Matcher
+
+# Correlations of templates:
+_ALIKE = 0.7
+_NEAR_TWINS = 0.88
+
+_REFRACTORY_MS = 2.0
+_SHOULDER_MS = (4.0, 25.0)
+_TURN_MS = 1000.0
+_SELDOM = 0.25  # share of the coincidences that two neurons would have
+_UNLIKELY = 1e-3
+
+
+def neurons(matcher: Matcher, trains: list[NDArray], n_samples: int) -> tuple[NDArray, NDArray]:
+    """For each template, the one that leads its neuron, and the samples that align it with that."""
+    overlaps, per_ms = matcher.overlaps, matcher.space.traces.per_ms
+    leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
+    first, second = np.nonzero(np.triu(overlaps.likeness > _ALIKE, k=1))
+    for pair in np.argsort(-overlaps.likeness[first, second], kind="stable"):
+        u, v = sorted((first[pair], second[pair]), key=lambda w: -len(trains[leaders[w]]))
+        a, b = leaders[u], leaders[v]
+        if a == b:
+            continue
+        # A spike of u at 0 is best mimicked by one of v at this lag.
+        mimic = (
+            overlaps.values[overlaps.pairs[u, v]].argmax() - overlaps.reach
+        ) * matcher.space.step
+        lag = lags[u] - mimic - lags[v]
+        pair_of_trains = trains[a], trains[b] + lag, per_ms
+        if (overlaps.likeness[u, v] > _NEAR_TWINS and _take_turns(*pair_of_trains, n_samples)) or (
+            _are_resolved(matcher, u, v) and _share_refractoriness(*pair_of_trains)
+        ):
+            trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
+            lags[leaders == b] += lag
+            leaders[leaders == b] = a
+    return leaders, lags
+
+
+def _are_resolved(matcher: Matcher, u: int, v: int) -> bool:
+    """Whether overlaps of the two would be found, so that a lack of them means something."""
+    units = matcher.units[[u, v]]
+    return units[:, ENERGY].min() > 3 * units[:, MISFIT].max()
+
+
+def _share_refractoriness(a: NDArray, b: NDArray, per_ms: float) -> bool:
+    # The shortest gaps tell nothing: there, like templates compete for one spike, or share it.
+    edges_ms = [DEAD_MS, _REFRACTORY_MS, *_SHOULDER_MS]
+    close, _, shoulder = np.diff([_pairs(a, b, ms * per_ms) for ms in edges_ms])
+    widths = np.diff(edges_ms)
+    return _is_seldom(close, shoulder * widths[0] / widths[2])
+
+
+def _take_turns(a: NDArray, b: NDArray, per_ms: float, n_samples: int) -> bool:
+    """Whether one falls silent while the other fires, over seconds as well as moments."""
+    reaches = np.array([_SHOULDER_MS[1], _TURN_MS]) * per_ms
+    by_chance = len(a) * len(b) * np.minimum(2 * reaches / n_samples, 1)
+    return all(_is_seldom(_pairs(a, b, r), n) for r, n in zip(reaches, by_chance, strict=True))
+
+
+def _pairs(a: NDArray, b: NDArray, reach: float) -> int:
+    return int(
+        (np.searchsorted(b, a + int(reach), "right") - np.searchsorted(b, a - int(reach))).sum()
+    )
+
+
+def _is_seldom(seen: float, expected: float) -> bool:
+    return bool(seen <= _SELDOM * expected and pdtr(seen, expected) < _UNLIKELY)

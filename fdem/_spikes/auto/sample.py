@@ -1,0 +1,33 @@
+"""The bounded part of a recording that templates are learned from."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..chunks import Chunk
+from ..job import Job
+from .space import Space
+
+SAMPLE_S = 100.0
+_KEPT_VALUES = 1 << 25
+_STEPS = 16  # to a noise sd, in the int16 that is kept
+
+
+class Sample:
+    """Chunks from all over the recording. Each round reads them twice, so the first stay at hand."""
+
+    def __init__(self, job: Job, space: Space) -> None:
+        self._space, self.chunks = space, job.live_chunks.first(SAMPLE_S)
+        sizes = [chunk.length // space.step * len(space.channels) for chunk in self.chunks]
+        self._to_keep = set(self.chunks[: np.searchsorted(np.cumsum(sizes), _KEPT_VALUES)])
+        self._kept: dict[Chunk, NDArray] = {}
+
+    def whitened(self, chunk: Chunk) -> NDArray | None:
+        """A new array (channels, n), or None if the chunk is all gap."""
+        if chunk in self._kept:
+            return np.multiply(self._kept[chunk], 1 / _STEPS, dtype=np.float32)
+        if (piece := self._space.read(chunk)) is None:
+            return None
+        x = self._space.whitener.apply(piece)
+        if chunk in self._to_keep and max(x.max(), -x.min()) < np.iinfo(np.int16).max / _STEPS:
+            self._kept[chunk] = np.rint(x * _STEPS).astype(np.int16)
+        return x

@@ -1,0 +1,78 @@
+"""The one pass over the whole recording."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..chunks import Chunk
+from ..cleaning.traces import Piece
+from ..events import Events
+from ..findings import Findings, all_gap, joined
+from ..job import Job
+from .detection import aligned, find_events
+from .filter_bank import channel_major
+from .matching import Matcher
+from .residual import unexplained
+from .sample import SAMPLE_S
+from .space import Space
+from .windows import TICKS, Placed
+
+CLEAR = 6.0  # noise sd; a lower event that no template fits is not worth reporting
+
+
+def detect_everywhere(job: Job, space: Space, lowest: float = 0) -> Findings:
+    def work(chunk: Chunk) -> Findings:
+        if (piece := space.read(chunk)) is None:
+            return all_gap(space.traces, chunk)
+        x = space.whitener.apply(piece)
+        return _unlabelled(space, chunk, piece, x, find_events(space, x), lowest)
+
+    return joined(job.sweep(work))
+
+
+def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findings, NDArray]:
+    """Spikes labelled by template, with relative amplitudes and in no order; and the templates'
+    waveforms before whitening, (templates, channels of the neighbourhood, time).
+    """
+    space = matcher.space
+    channels, length = space.channels[matcher.homes], space.length * space.step
+    energy = np.array([(template.waveform**2).sum(axis=1) for template in matcher.templates])
+    usual = length * noise[channels] ** 2 * (2 + 4 * energy / space.row_energy)
+    averaged = set(job.live_chunks.first(SAMPLE_S))
+
+    def work(chunk: Chunk) -> tuple[Findings, tuple[NDArray, NDArray] | None]:
+        if (piece := space.read(chunk)) is None:
+            return all_gap(space.traces, chunk), None
+        x = space.whitener.apply(piece)
+        spikes = matcher.match(x)
+        matcher.subtract(x, spikes)
+        rest = unexplained(matcher, spikes, find_events(space, x))
+        spikes = space.within(chunk, spikes)
+        times, homes = piece.first + space.offsets(spikes), matcher.homes[spikes.owners]
+        found = Findings(times, homes, spikes.amplitudes, spikes.owners)
+        found = joined([found, _unlabelled(space, chunk, piece, x, rest, CLEAR)])
+        if chunk not in averaged:
+            return found, None
+        at = Placed((spikes.ticks + space.whitener.lead * TICKS) * space.step, *spikes[1:])
+        return found, space.windows.sum(channel_major(piece.values), at, channels, length, usual)
+
+    parts, sums, weights = (
+        [],
+        np.zeros((*channels.shape, length), np.float32),
+        np.zeros(usual.shape),
+    )
+    for part, summed in job.sweep(work):
+        parts.append(part)
+        if summed:
+            sums += summed[0]
+            weights += summed[1]
+    return joined(parts), sums / np.maximum(weights, 1e-30)[:, :, None]
+
+
+def _unlabelled(
+    space: Space, chunk: Chunk, piece: Piece, x: NDArray, events: Events, lowest: float
+) -> Findings:
+    peaks = space.within(chunk, aligned(space, x, events.take(events.heights > lowest)))
+    offsets = space.offsets(peaks)
+    amplitudes = piece.values[piece.margin + offsets, peaks.owners]
+    labels = np.full(len(offsets), -1)
+    return Findings(piece.first + offsets, peaks.owners, amplitudes, labels, piece.blanked_spans())

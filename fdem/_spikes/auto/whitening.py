@@ -1,0 +1,119 @@
+"""Making the noise white, across channels and in time, so that least squares is the best fit."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy.signal import sosfreqz
+
+from ..chunks import Chunk
+from ..cleaning.survey import Survey
+from ..cleaning.traces import Piece, Traces
+from .filter_bank import BLOCK, FilterBank, LowRank, channel_major, rounded_up
+
+_QUIET_PEAK = 4.0  # noise sd
+_MOST_MIXED = 24  # channels that may cancel one channel's noise
+_LEAST_CORRELATION = 0.05
+# No direction is amplified past these shares of the noise: templates are not that exact.
+_SPATIAL_FLOOR, _SPECTRAL_FLOOR = 0.002, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Whitener:
+    """Whitened noise has unit variance along any waveform within the pass band."""
+
+    step: int  # only every step-th sample is kept: the pass band needs no more
+    filters: FilterBank
+    noise: float  # the sd of a sample, which is below 1 as the band is not the whole spectrum
+
+    @classmethod
+    def learn(cls, survey: Survey, step: int) -> Self:
+        n_taps = 32
+        spectra, quiet = _noise_spectra(survey, step, 2 * n_taps)
+        omega = np.linspace(0, np.pi / step, spectra.shape[2])
+        band = np.abs(sosfreqz(survey.traces.bandpass.sos, omega)[1]) ** 4  # power, there and back
+
+        # Colour in time would let the low frequencies decide the mixing, so it goes first.
+        _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, n_taps)
+        mixing = _local_whitening(_covariance(spectra * gain, quiet))
+        mixed = (mixing @ spectra.reshape(len(mixing), -1).view(np.float32)).view(np.complex64)
+        power = _power(mixed.reshape(spectra.shape), quiet)
+        taps, gain = _flattening(power.mean(axis=0), band, n_taps)
+        mixing *= np.sqrt(band.sum() / (power @ gain**2))[:, None] / survey.noise
+        filters = [LowRank(np.flatnonzero(w), w[w != 0][None], taps[None]) for w in mixing]
+        return cls(step, FilterBank.of(filters), float(np.sqrt(band.mean())))
+
+    @property
+    def lead(self) -> int:
+        """Column t of the result stands at row (t + lead) * step of the piece."""
+        return self.filters.temporal.shape[2] // 2
+
+    def apply(self, piece: Piece) -> NDArray:
+        """(channels, n)"""
+        x = self.filters.apply(channel_major(piece.values, self.step, BLOCK + self.filters.reach))
+        if piece.blank is not None:  # else a blank channel would take on its neighbours' noise
+            blank = piece.blank[self.lead * self.step :: self.step].T
+            x[:, : blank.shape[1]][blank] = 0
+        return x
+
+
+def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDArray]:
+    """Spectra (channels, frames, bins) of short frames, and which frames hold no spike."""
+    x = np.concatenate(
+        [p.values[: len(p.values) // (step * length) * step * length : step] for p in survey.sample]
+    )
+    if len(x) < 8 * length:  # too little to learn from, so take the noise to be as it was filtered
+        bandpass = survey.traces.bandpass
+        shape = (256 * length * step + 2 * bandpass.margin, x.shape[1])
+        x = bandpass.apply(np.random.default_rng(0).standard_normal(shape, np.float32))[::step]
+        x *= survey.noise / x.std()
+    frames = np.ascontiguousarray(x.T).reshape(x.shape[1], -1, length)
+    frames /= survey.noise[:, None, None]
+    peaks = np.abs(frames).max(axis=2)
+    live = frames[:, :, :: length // 8].all(axis=2) & (frames[:, :, -1] != 0)
+    quietest = np.quantile(np.where(live, peaks, 0), 1 - 0.7 * live.mean(), axis=1)
+    quiet = live & (peaks <= np.maximum(quietest, _QUIET_PEAK)[:, None])
+    quiet[~quiet.any(axis=1)] = True
+    taper = np.hanning(length).astype(np.float32)
+    frames *= taper / np.linalg.norm(taper)
+    return scipy.fft.rfft(frames), quiet
+
+
+def _power(spectra: NDArray, quiet: NDArray) -> NDArray:
+    shares = (quiet / quiet.sum(axis=1, keepdims=True)).astype(np.float32)
+    return (shares[:, None] @ (spectra.real**2 + spectra.imag**2))[:, 0] + 1e-12
+
+
+def _covariance(spectra: NDArray, quiet: NDArray) -> NDArray:
+    """Over the frames that are quiet on most channels; others would add the spikes' covariance."""
+    flat = (spectra * quiet[:, :, None]).reshape(len(spectra), -1).view(np.float32)
+    counted = quiet.astype(np.float32)
+    return flat @ flat.T / np.maximum(counted @ counted.T, 1)
+
+
+def _local_whitening(covariance: NDArray) -> NDArray:
+    """Each row is from the inverse square root of the covariance among a channel's likest."""
+    sd = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(sd, sd)
+    mixing = np.zeros_like(correlation)
+    for channel, row in enumerate(np.abs(correlation)):
+        row[channel] = np.inf
+        likest = np.argsort(-row, kind="stable")[:_MOST_MIXED]
+        likest = likest[row[likest] > _LEAST_CORRELATION]
+        values, vectors = np.linalg.eigh(correlation[np.ix_(likest, likest)].astype(np.float64))
+        # Pairs are measured on different frames, so the smallest eigenvalues are not to be trusted.
+        floor = max(_SPATIAL_FLOOR, -3 * values[0])
+        mixing[channel, likest] = vectors[0] / np.sqrt(np.maximum(values, floor)) @ vectors.T
+    return mixing * (sd.mean() / sd)
+
+
+def _flattening(power: NDArray, band: NDArray, n_taps: int) -> tuple[NDArray, NDArray]:
+    """Symmetric taps, centred on n_taps // 2, that flatten the pass band; and their gain."""
+    inside = np.flatnonzero(band > 0.25 * band.max())
+    density = np.interp(np.arange(len(band)), inside, power[inside] / band[inside])
+    wanted = 1 / np.sqrt(density + _SPECTRAL_FLOOR * density.max())
+    lags = np.arange(n_taps) - n_taps // 2
+    taps = np.fft.irfft(wanted)[lags] * np.cos(np.pi * lags / n_taps)
+    return taps, np.abs(np.fft.rfft(taps, 2 * len(band) - 2)).astype(np.float32)

@@ -1,0 +1,217 @@
+# Explaining one spot of a trace by one or two spikes, from template scores alone.
+#
+# With white noise, scores s[u](t) = <residual, w_u at t>, and amplitudes a ~ N(1, 1 / stiffness),
+# twice the log posterior of a set of spikes, over that of none, is its gain:
+#
+#     2 sum a s  -  sum sum a a' <w, w'>  -  sum stiffness (a - 1)^2  -  sum penalty
+
+cdef enum:
+    MOST_FIRSTS = 6  # units tried as the first of a pair
+    MOST_SPAN = 256
+
+
+cdef struct Unit:
+    real energy  # <w, w>
+    real slope_energy  # <dw/dt, dw/dt>
+    real stiffness
+    real penalty
+    real least_amplitude
+    real misfit  # the energy that its own spikes may leave behind
+
+
+cdef struct Bank:
+    Py_ssize_t n_units
+    const Unit* units
+    const int32_t* pairs  # (n_units, n_units): a row of the tables below, or -1 if they never meet
+    const real* overlaps  # (pairs, 2 * reach): <w_u at 0, w_v at d> stands at reach + d
+    const real* slopes  # likewise, its derivative in d
+    const real* likeness  # (n_units, n_units): the templates' largest correlation
+    const int32_t* extents  # (pairs, 2): the d, from and to, where the overlap matters
+    const int32_t* neighbours  # (n_units, n_units): the units that each meets, likest first
+    const int32_t* counts  # (n_units, 2): how many it meets, and how many of those are rivals
+    const real* shifts
+    Py_ssize_t reach
+    Py_ssize_t span  # samples around a spot that are searched; whole vectors
+    Py_ssize_t nudge  # samples by which a second spike may displace the peak of the first
+    int64_t dead_ticks  # no unit fires twice within these
+    real clean  # a gain that noise does not reach
+    real* scores  # (n_units, n)
+    Py_ssize_t n
+
+
+cdef struct Spike:
+    int64_t tick
+    Py_ssize_t unit
+    real amplitude
+
+
+cdef struct Explanation:
+    int size
+    Spike spikes[2]
+    double gain
+
+
+cdef inline const real* overlap_of(const Bank* bank, Py_ssize_t u, Py_ssize_t v) noexcept nogil:
+    """Indexed by lag, or NULL."""
+    cdef Py_ssize_t pair = bank.pairs[u * bank.n_units + v]
+    return bank.overlaps + (2 * pair + 1) * bank.reach if pair >= 0 else NULL
+
+
+cdef inline bint is_inside(const Bank* bank, int64_t tick) noexcept nogil:
+    """Whether a spike here can be searched around, and subtracted, within the scores."""
+    return bank.reach <= tick >> TICK_BITS < bank.n - bank.reach
+
+
+cdef inline double single_gain(const Unit* unit, double score) noexcept nogil:
+    cdef double pulled = max(score + unit.stiffness, 0)
+    return pulled * pulled / (unit.energy + unit.stiffness) - unit.stiffness - unit.penalty
+
+
+cdef inline double doubt(const Bank* bank, const Spike* a, const Spike* b) noexcept nogil:
+    """The gain that two spikes forfeit by overlapping, as one may be just the other's misfit."""
+    cdef double nearness = 1 - 1.6 * llabs(a.tick - b.tick) / (bank.reach * TICKS)
+    return max(min(2 * nearness, 1), 0) * bank.likeness[a.unit * bank.n_units + b.unit] * max(
+        bank.units[a.unit].misfit, bank.units[b.unit].misfit
+    )
+
+
+cdef void refine(const Bank* bank, Explanation* fit) noexcept nogil:
+    """Move the spikes to their best times and amplitudes, and set the gain; -inf if it fails.
+
+    Gauss-Newton: a spike shifted by a little is a w + b dw/dt, and w is orthogonal to dw/dt.
+    """
+    cdef double level[2]  # right-hand sides: for a, and for b
+    cdef double slope[2]
+    cdef double own[2]  # diagonal of the normal equations: for a, and for b
+    cdef double own_slope[2]
+    cdef double a[2]
+    cdef double b[2]
+    cdef double o = 0, o1 = 0, o2 = 0, m00, m01, m11, r0, r1
+    cdef const real* overlap = NULL
+    cdef const real* scores
+    cdef const Unit* unit
+    cdef int64_t lag, step
+    cdef int i, iteration
+    cdef bint moving = True
+    fit.gain = -INFINITY
+    if fit.size == 2:
+        overlap = overlap_of(bank, fit.spikes[0].unit, fit.spikes[1].unit)
+    level[1], slope[1], own[1], own_slope[1] = 0, 0, 1, 1
+    for iteration in range(7):
+        for i in range(fit.size):
+            if not is_inside(bank, fit.spikes[i].tick):
+                return
+            unit = &bank.units[fit.spikes[i].unit]
+            scores = bank.scores + fit.spikes[i].unit * bank.n
+            level[i] = interpolate(scores, fit.spikes[i].tick, bank.shifts, 0) + unit.stiffness
+            slope[i] = interpolate(scores, fit.spikes[i].tick, bank.shifts, 1)
+            own[i] = unit.energy + unit.stiffness
+            own_slope[i] = 1.02 * unit.slope_energy  # damped, as twin templates are singular
+        if overlap != NULL:
+            lag = fit.spikes[1].tick - fit.spikes[0].tick
+            if llabs(lag) >= (bank.reach - TAPS) * TICKS:
+                return
+            o = interpolate(overlap, lag, bank.shifts, 0)
+            o1 = interpolate(overlap, lag, bank.shifts, 1)
+            o2 = interpolate(overlap, lag, bank.shifts, 2)
+        if not moving or iteration == 6:
+            break
+        # The spikes are coupled by [[o, o1], [-o1, -o2]]; eliminate the first, solve the second.
+        m00 = own[1] - o * o / own[0] - o1 * o1 / own_slope[0]
+        m01 = -o * o1 / own[0] - o1 * o2 / own_slope[0]
+        m11 = own_slope[1] - o1 * o1 / own[0] - o2 * o2 / own_slope[0]
+        r0 = level[1] - o * level[0] / own[0] + o1 * slope[0] / own_slope[0]
+        r1 = slope[1] - o1 * level[0] / own[0] + o2 * slope[0] / own_slope[0]
+        a[1] = (m11 * r0 - m01 * r1) / (m00 * m11 - m01 * m01)
+        b[1] = (m00 * r1 - m01 * r0) / (m00 * m11 - m01 * m01)
+        a[0] = (level[0] - o * a[1] - o1 * b[1]) / own[0]
+        b[0] = (slope[0] + o1 * a[1] + o2 * b[1]) / own_slope[0]
+        moving = False
+        for i in range(fit.size):
+            if not (a[i] > 0.05 and fabs(b[i]) < INFINITY):
+                return
+            step = <int64_t>(TICKS * max(-1.0, min(b[i] / a[i], 1.0)))
+            fit.spikes[i].tick += step
+            moving |= llabs(step) > TICKS // 16
+
+    a[1] = (level[1] - o * level[0] / own[0]) / (own[1] - o * o / own[0])
+    a[0] = (level[0] - o * a[1]) / own[0]
+    cdef double gain = 0
+    for i in range(fit.size):
+        unit = &bank.units[fit.spikes[i].unit]
+        if not a[i] >= unit.least_amplitude:
+            return
+        fit.spikes[i].amplitude = a[i]
+        gain += a[i] * level[i] - unit.stiffness - unit.penalty
+    fit.gain = gain
+
+
+cdef inline Py_ssize_t highest(const real* values, Py_ssize_t n) noexcept nogil:
+    """The first index of the largest of n values, which are whole vectors."""
+    cdef vec best = load(values), where = lane_numbers(), value
+    cdef Py_ssize_t i
+    for i in range(1, n // LANES):
+        value = load(values + i * LANES)
+        where = if_greater(value, best, lane_numbers() + splat(i * LANES), where)
+        best = maximum(value, best)
+    return <Py_ssize_t>-lane_max(if_greater(splat(lane_max(best)), best, splat(1 - n), -where))
+
+
+cdef double find_second(
+    const Bank* bank, Py_ssize_t spot_unit, Py_ssize_t start, Py_ssize_t u, Py_ssize_t t,
+    Explanation* fit,
+) noexcept nogil:
+    """Pair unit u at sample t with the best spike in the span from start; size is 1 if none gains.
+
+    The first spike's amplitude and shift are refitted for every second, in closed form. Returns
+    the most that any rival's template, at any scale, would take out of what u alone leaves.
+    """
+    cdef const Unit* first = &bank.units[u]
+    cdef const Unit* second
+    cdef const real* scores = bank.scores + u * bank.n
+    cdef real own = first.energy + first.stiffness, own_slope = 1.05 * first.slope_energy
+    cdef vec a = splat((scores[t] + first.stiffness) / own)
+    cdef vec b = splat(interpolate(scores, t * TICKS, bank.shifts, 1) / own_slope)
+    cdef vec by_own = splat(1 / own), by_slope = splat(1 / own_slope)
+    cdef vec o, o1, left, room, pulled, gain, top, unexplained = splat(0)
+    cdef real gains[MOST_SPAN]
+    cdef const real* overlap
+    cdef const real* slopes
+    cdef double best = 0, value, bend
+    cdef Py_ssize_t rival, v, i
+    fit.size = 1
+    fit.spikes[0] = Spike(t * TICKS, u, 1)
+    for rival in range(bank.counts[2 * spot_unit + 1]):
+        v = bank.neighbours[spot_unit * bank.n_units + rival]
+        overlap = overlap_of(bank, u, v)
+        second = &bank.units[v]
+        if overlap == NULL or v == u or second.penalty == INFINITY:
+            continue
+        overlap += start - t
+        slopes = bank.slopes + (overlap - bank.overlaps)
+        scores = bank.scores + v * bank.n + start
+        top = splat(0)
+        for i in range(bank.span // LANES):
+            o = load(overlap + i * LANES)
+            o1 = load(slopes + i * LANES)
+            left = load(scores + i * LANES) - a * o + b * o1
+            room = splat(second.energy + second.stiffness) - o * o * by_own - o1 * o1 * by_slope
+            room = splat(1) / maximum(room, splat(second.stiffness))
+            pulled = maximum(left + splat(second.stiffness), splat(0))
+            gain = pulled * pulled * room
+            store(gains + i * LANES, gain)
+            top = maximum(top, gain)
+            unexplained = maximum(unexplained, left * left * room)
+        if 1.2 * lane_max(top) - second.stiffness - second.penalty <= best:
+            continue
+        i = highest(gains, bank.span)
+        value = gains[i] - second.stiffness - second.penalty
+        if 0 < i < bank.span - 1:  # the top of a parabola, as the peak lies between samples
+            bend = 2 * gains[i] - gains[i - 1] - gains[i + 1]
+            if bend > 0:
+                value += (gains[i + 1] - gains[i - 1]) * (gains[i + 1] - gains[i - 1]) / (8 * bend)
+        if value > best:
+            best = value
+            fit.size = 2
+            fit.spikes[1] = Spike((start + i) * TICKS, v, 1)
+    return lane_max(unexplained)

@@ -1,0 +1,350 @@
+# Matching pursuit with second thoughts: spikes are taken out of the scores, largest first, and
+# those that overlap are put back and explained afresh, two at a time, until nothing changes.
+
+cdef enum:
+    BUCKET_BITS = TICK_BITS + 6
+    MOST_ROUNDS = 8
+    MOST_PARTNERS = 3
+
+
+cdef struct Entry:
+    Spike spike  # its unit is -1 while the entry is free
+    Py_ssize_t next  # in its bucket of time, or among the free entries
+    bint stale  # something that overlaps it has changed since it was fitted
+
+
+cdef struct Spot:
+    float gain
+    int32_t unit
+    int32_t sample
+
+
+cdef int by_falling_gain(const void* left, const void* right) noexcept nogil:
+    cdef const Spot* a = <const Spot*>left
+    cdef const Spot* b = <const Spot*>right
+    if a.gain != b.gain:
+        return -1 if a.gain > b.gain else 1
+    return a.sample - b.sample if a.sample != b.sample else a.unit - b.unit
+
+
+@cython.final
+cdef class Pursuit:
+    cdef Bank bank
+    cdef Entry* entries
+    cdef Py_ssize_t* buckets
+    cdef Spot* spots
+    cdef Py_ssize_t n_entries, first_free
+    cdef list memory
+
+    cdef void* allocate(self, Py_ssize_t n_bytes) except NULL:
+        cdef Scratch scratch = Scratch(ceil_div(n_bytes, VECTOR_BYTES))
+        self.memory.append(scratch)
+        return scratch.vectors
+
+    # The spikes so far, listed by bucket of time.
+
+    cdef void subtract(self, const Spike* spike, real sign) noexcept nogil:
+        cdef const Bank* bank = &self.bank
+        cdef Py_ssize_t i, v, pair, low, high, u = spike.unit
+        for i in range(bank.counts[2 * u]):
+            v = bank.neighbours[u * bank.n_units + i]
+            pair = bank.pairs[u * bank.n_units + v]
+            low, high = bank.extents[2 * pair], bank.extents[2 * pair + 1]
+            add_shifted(
+                bank.scores + v * bank.n + (spike.tick >> TICK_BITS) + low, high - low,
+                overlap_of(bank, u, v) + low, -(spike.tick & (TICKS - 1)), bank.shifts,
+                -sign * spike.amplitude,
+            )
+
+    cdef void add(self, const Spike* spike, bint stale) noexcept nogil:
+        cdef Py_ssize_t index = self.first_free, bucket = spike.tick >> BUCKET_BITS
+        if index < 0:
+            index = self.n_entries
+            self.n_entries += 1
+        else:
+            self.first_free = self.entries[index].next
+        self.entries[index] = Entry(spike[0], self.buckets[bucket], stale)
+        self.buckets[bucket] = index
+        self.subtract(spike, 1)
+
+    cdef Spike remove(self, Py_ssize_t index) noexcept nogil:
+        cdef Spike spike = self.entries[index].spike
+        cdef Py_ssize_t* link = &self.buckets[spike.tick >> BUCKET_BITS]
+        while link[0] != index:
+            link = &self.entries[link[0]].next
+        link[0] = self.entries[index].next
+        self.entries[index] = Entry(Spike(0, -1, 0), self.first_free, False)
+        self.first_free = index
+        self.subtract(&spike, -1)
+        return spike
+
+    cdef Py_ssize_t next_near(self, Py_ssize_t index, int64_t tick, int64_t radius) noexcept nogil:
+        """The entry after index, or from -1 the first, within radius of tick; else -1."""
+        cdef Py_ssize_t bucket = ((tick - radius) >> BUCKET_BITS) - 1
+        if index >= 0:
+            bucket = self.entries[index].spike.tick >> BUCKET_BITS
+            index = self.entries[index].next
+        while True:
+            while index >= 0:
+                if llabs(self.entries[index].spike.tick - tick) <= radius:
+                    return index
+                index = self.entries[index].next
+            bucket += 1
+            if bucket > (tick + radius) >> BUCKET_BITS:
+                return -1
+            index = self.buckets[bucket]
+
+    cdef double contact(self, const Spike* a, const Spike* b) noexcept nogil:
+        """About how far a unit of a's amplitude moves b's score, in sd of its noise."""
+        cdef const real* overlap = overlap_of(&self.bank, a.unit, b.unit)
+        if overlap == NULL:
+            return 0
+        overlap += (b.tick - a.tick) >> TICK_BITS
+        cdef double slope = self.bank.slopes[overlap - self.bank.overlaps]
+        cdef const Unit* unit = &self.bank.units[b.unit]
+        return sqrt(overlap[0] * overlap[0] / unit.energy + slope * slope / unit.slope_energy)
+
+    cdef void unsettle(self, const Spike* spike, double change) noexcept nogil:
+        """Mark the spikes that feel this much of a change in this one."""
+        cdef int64_t radius = self.bank.reach * TICKS // 2
+        cdef Py_ssize_t other = self.next_near(-1, spike.tick, radius)
+        while other >= 0:
+            if change * self.contact(spike, &self.entries[other].spike) > 1:
+                self.entries[other].stale = True
+            other = self.next_near(other, spike.tick, radius)
+
+    # The search.
+
+    cdef void consider(self, Explanation* fit, Explanation* best) noexcept nogil:
+        cdef Py_ssize_t i, other
+        cdef Spike* spike
+        cdef int64_t radius = self.bank.reach * TICKS * 5 // 8
+        refine(&self.bank, fit)
+        if not fit.gain > best.gain + 0.01:
+            return
+        if fit.size == 2:
+            if self.too_soon(&fit.spikes[0], &fit.spikes[1]):
+                return
+            fit.gain -= doubt(&self.bank, &fit.spikes[0], &fit.spikes[1])
+        for i in range(fit.size):
+            spike = &fit.spikes[i]
+            other = self.next_near(-1, spike.tick, radius)
+            while other >= 0:
+                if self.too_soon(spike, &self.entries[other].spike):
+                    return
+                fit.gain -= doubt(&self.bank, spike, &self.entries[other].spike)
+                other = self.next_near(other, spike.tick, radius)
+        if fit.gain > best.gain + 0.01:
+            best[0] = fit[0]
+
+    cdef double energy(self, const Spike* spike) noexcept nogil:
+        return spike.amplitude * spike.amplitude * self.bank.units[spike.unit].energy
+
+    cdef bint too_soon(self, const Spike* a, const Spike* b) noexcept nogil:
+        return a.unit == b.unit and llabs(a.tick - b.tick) <= self.bank.dead_ticks
+
+    cdef void explain(self, Py_ssize_t spot_unit, Py_ssize_t t, Explanation* best) noexcept nogil:
+        """Improve on best with one or two of spot_unit's rivals, around sample t."""
+        cdef const Bank* bank = &self.bank
+        cdef Spot firsts[MOST_FIRSTS + 1]
+        cdef Explanation fit, single
+        cdef Py_ssize_t rival, u, at, i, nudges, n_firsts = 0, start = t - bank.span // 2
+        cdef double score, energy
+        single.size, single.gain = 0, 0
+        for rival in range(bank.counts[2 * spot_unit + 1]):
+            u = bank.neighbours[spot_unit * bank.n_units + rival]
+            at = start + highest(bank.scores + u * bank.n + start, bank.span)
+            score = bank.scores[u * bank.n + at]
+            if score <= 0 or bank.units[u].penalty == INFINITY:
+                continue
+            if single_gain(&bank.units[u], 1.2 * score) > single.gain:
+                fit.size = 1
+                fit.spikes[0] = Spike(at * TICKS, u, 1)
+                self.consider(&fit, &single)
+            # In a collision the scores are too high, so firsts rank by fit at any larger scale.
+            energy = bank.units[u].energy
+            score = score * score / energy if score > energy else 2 * score - energy
+            if score < -0.4 * energy:
+                continue
+            i = n_firsts
+            while i > 0 and firsts[i - 1].gain < score:
+                firsts[i] = firsts[i - 1]
+                i -= 1
+            firsts[i] = Spot(score, u, at)
+            n_firsts = min(n_firsts + 1, MOST_FIRSTS)
+        if single.size:
+            if single.gain > best.gain + 0.01:
+                best[0] = single
+            at = (single.spikes[0].tick + TICKS // 2) >> TICK_BITS
+            if find_second(bank, spot_unit, start, single.spikes[0].unit, at, &fit) < bank.clean:
+                if fit.size == 1:
+                    return
+            if fit.size == 2:
+                self.consider(&fit, best)
+        for i in range(n_firsts):
+            for nudges in range(-1, 2):
+                at = firsts[i].sample + nudges * bank.nudge
+                find_second(bank, spot_unit, start, firsts[i].unit, at, &fit)
+                if fit.size == 2:
+                    self.consider(&fit, best)
+
+    cdef bint replace(self, Explanation* old, Explanation* fresh) noexcept nogil:
+        """Take fresh in place of old, which is out already. Returns whether they differ much."""
+        cdef double change
+        cdef bint changed = False
+        cdef const Spike* spike
+        cdef const Unit* unit
+        cdef int i
+        for i in range(max(old.size, fresh.size)):
+            if i < old.size and i < fresh.size and old.spikes[i].unit == fresh.spikes[i].unit:
+                spike, unit = &fresh.spikes[i], &self.bank.units[fresh.spikes[i].unit]
+                change = fabs(spike.amplitude - old.spikes[i].amplitude) + llabs(
+                    spike.tick - old.spikes[i].tick
+                ) * sqrt(unit.slope_energy / unit.energy) / TICKS
+                self.unsettle(spike, change)
+                changed |= change > 0.05
+                continue
+            changed = True
+            if i < old.size:
+                self.unsettle(&old.spikes[i], 1)
+            if i < fresh.size:
+                self.unsettle(&fresh.spikes[i], 1)
+        for i in range(fresh.size):
+            # Each of a new pair was chosen among the rivals of the spot, and has yet to meet its own.
+            self.add(&fresh.spikes[i], changed and fresh.size == 2)
+        return changed
+
+    cdef bint find_new(self) noexcept nogil:
+        """Explain every spot where some unit would gain, the greatest gain first."""
+        cdef const Bank* bank = &self.bank
+        cdef Py_ssize_t u, block, t, i, n_spots = 0
+        cdef const real* scores
+        cdef Explanation nothing, best
+        cdef bint changed = False
+        cdef real least
+        for u in range(bank.n_units):
+            scores, least = bank.scores + u * bank.n, least_score(&bank.units[u])
+            for block in range(ceil_div(bank.reach, LANES), (bank.n - bank.reach) // LANES):
+                if all_at_most(load(scores + block * LANES), splat(least)):
+                    continue
+                for t in range(block * LANES, (block + 1) * LANES):
+                    if scores[t] > least and scores[t - 1] < scores[t] >= scores[t + 1]:
+                        self.spots[n_spots] = Spot(single_gain(&bank.units[u], scores[t]), u, t)
+                        n_spots += 1
+        qsort(self.spots, n_spots, sizeof(Spot), by_falling_gain)
+        nothing.size, nothing.gain = 0, 0
+        for i in range(n_spots):
+            u, t = self.spots[i].unit, self.spots[i].sample
+            if bank.scores[u * bank.n + t] > least_score(&bank.units[u]):
+                best = nothing
+                self.explain(u, t, &best)
+                if best.size == 2:  # the lesser waits for its own spot, and its own rivals
+                    best.spikes[0] = best.spikes[self.energy(&best.spikes[1]) > self.energy(best.spikes)]
+                    best.size = 1
+                changed |= self.replace(&nothing, &best)
+        return changed
+
+    cdef bint reconsider(self, Py_ssize_t index, Py_ssize_t partner) noexcept nogil:
+        """Put back a spike, and its partner unless that is -1, and explain the spot afresh."""
+        cdef Explanation old, again, best
+        old.size = 1 + (partner >= 0)
+        if partner >= 0:  # first out and last in, so that both return to their own entries
+            old.spikes[1] = self.remove(partner)
+        old.spikes[0] = self.remove(index)
+        again = old
+        best.size, best.gain = 0, 0
+        self.consider(&again, &best)
+        cdef int64_t middle = (old.spikes[0].tick + old.spikes[old.size - 1].tick) // 2
+        self.explain(old.spikes[0].unit, middle >> TICK_BITS, &best)
+        return self.replace(&old, &best)
+
+    cdef bint revisit(self) noexcept nogil:
+        """Reconsider each stale spike alone, then with each of the spikes that it most overlaps."""
+        cdef Py_ssize_t index, other, turn, n_partners
+        cdef Py_ssize_t partners[MOST_PARTNERS]
+        cdef int64_t radius = self.bank.span * TICKS * 3 // 4
+        cdef Spike spike
+        cdef bint changed = False
+        for index in range(self.n_entries):
+            if not self.entries[index].stale:
+                continue
+            if self.reconsider(index, -1):
+                changed = True
+                continue
+            spike, n_partners = self.entries[index].spike, 0
+            other = self.next_near(-1, spike.tick, radius)
+            while other >= 0 and n_partners < MOST_PARTNERS:
+                if other != index and self.contact(&spike, &self.entries[other].spike) > 0.1 * sqrt(
+                    self.bank.units[spike.unit].energy
+                ):
+                    partners[n_partners] = other
+                    n_partners += 1
+                other = self.next_near(other, spike.tick, radius)
+            for turn in range(n_partners):
+                if self.reconsider(index, partners[turn]):
+                    changed = True
+                    break
+        return changed
+
+
+cdef inline real least_score(const Unit* unit) noexcept nogil:
+    """Below this, a lone spike gains nothing or is too small, even between samples."""
+    cdef double own = unit.energy + unit.stiffness
+    cdef double least = max(sqrt(own * (unit.stiffness + unit.penalty)), unit.least_amplitude * own)
+    return 0.92 * (least - unit.stiffness)
+
+
+def pursue(
+    real[:, ::1] scores, const real[:, ::1] units, const int32_t[:, ::1] pairs,
+    const real[:, ::1] overlaps, const real[:, ::1] slopes, const real[:, ::1] likeness,
+    const int32_t[:, ::1] extents,
+    const int32_t[:, ::1] neighbours, const int32_t[:, ::1] counts, const real[:, :, ::1] shifts,
+    Py_ssize_t span, Py_ssize_t nudge, Py_ssize_t dead_samples, real clean,
+    int64_t[::1] ticks, int64_t[::1] labels, real[::1] amplitudes,
+):
+    """Find the spikes in scores (units, n), and take them out of it. Returns how many.
+
+    The tables are those of a Bank; a unit whose penalty is inf never fires. The spikes come in no
+    order, and the outputs need room for units * (n / dead_samples + 1) of them.
+    """
+    cdef Py_ssize_t n_units = scores.shape[0], n = scores.shape[1], reach = overlaps.shape[1] // 2
+    cdef Py_ssize_t i, count = 0, n_buckets = (n * TICKS >> BUCKET_BITS) + 1
+    require_shifts(shifts)
+    require(n_units == units.shape[0] == counts.shape[0] == pairs.shape[0] == pairs.shape[1])
+    require(n_units == neighbours.shape[0] == neighbours.shape[1] and n < 1 << 30)
+    require(units.shape[1] * sizeof(real) == sizeof(Unit) and counts.shape[1] == 2)
+    require(overlaps.shape[0] == slopes.shape[0] == extents.shape[0] and extents.shape[1] == 2)
+    require(overlaps.shape[1] == slopes.shape[1] == 2 * reach)
+    require(0 < span <= MOST_SPAN and span % LANES == 0 and 0 < 2 * dead_samples <= reach)
+    require(n_units == likeness.shape[0] == likeness.shape[1])
+    require(0 <= nudge and span + nudge + 4 * TAPS <= reach)
+    cdef Py_ssize_t room = n_units * (n // dead_samples + 1)
+    require(min(ticks.shape[0], labels.shape[0], amplitudes.shape[0]) >= room)
+
+    cdef bint changed
+    cdef Pursuit pursuit = Pursuit()
+    pursuit.bank = Bank(
+        n_units, <const Unit*>&units[0, 0], &pairs[0, 0], &overlaps[0, 0], &slopes[0, 0],
+        &likeness[0, 0],
+        &extents[0, 0], &neighbours[0, 0], &counts[0, 0], &shifts[0, 0, 0], reach, span, nudge,
+        dead_samples * TICKS, clean, &scores[0, 0], n,
+    )
+    pursuit.memory = []
+    pursuit.entries = <Entry*>pursuit.allocate(room * sizeof(Entry))
+    pursuit.spots = <Spot*>pursuit.allocate(n_units * (n // 2 + 1) * sizeof(Spot))
+    pursuit.buckets = <Py_ssize_t*>pursuit.allocate(n_buckets * sizeof(Py_ssize_t))
+    pursuit.first_free = -1
+    with nogil:
+        for i in range(n_buckets):
+            pursuit.buckets[i] = -1
+        for i in range(MOST_ROUNDS):
+            changed = pursuit.find_new()
+            if not (pursuit.revisit() or changed):
+                break
+        for i in range(pursuit.n_entries):
+            if pursuit.entries[i].spike.unit >= 0:
+                ticks[count] = pursuit.entries[i].spike.tick
+                labels[count] = pursuit.entries[i].spike.unit
+                amplitudes[count] = pursuit.entries[i].spike.amplitude
+                count += 1
+    return count
