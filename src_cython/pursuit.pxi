@@ -210,7 +210,7 @@ cdef class Pursuit:
             if i < fresh.size:
                 self.unsettle(&fresh.spikes[i], 1)
         for i in range(fresh.size):
-            # Each of a new pair was chosen among the rivals of the spot, and has yet to meet its own.
+            # Each of a new pair was chosen among the spot's rivals, and has yet to meet its own.
             self.add(&fresh.spikes[i], changed and fresh.size == 2)
         return changed
 
@@ -239,7 +239,8 @@ cdef class Pursuit:
                 best = nothing
                 self.explain(u, t, &best)
                 if best.size == 2:  # the lesser waits for its own spot, and its own rivals
-                    best.spikes[0] = best.spikes[self.energy(&best.spikes[1]) > self.energy(best.spikes)]
+                    if self.energy(&best.spikes[1]) > self.energy(&best.spikes[0]):
+                        best.spikes[0] = best.spikes[1]
                     best.size = 1
                 changed |= self.replace(&nothing, &best)
         return changed

@@ -8,10 +8,10 @@ from scipy.signal import butter, sosfiltfilt
 
 from fdem._io.opening import as_recording
 from fdem._kernels import kernels
-from fdem._spikes.cleaning.bandpass import Bandpass
 from fdem._spikes.chunks import Chunk
-from fdem._spikes.events import Events, exceeding, one_per_spike, peaks_among
+from fdem._spikes.cleaning.bandpass import Bandpass
 from fdem._spikes.cleaning.traces import Traces
+from fdem._spikes.events import Events, exceeding, one_per_spike, peaks_among
 
 pytestmark = pytest.mark.usefixtures("target")
 SAMPLE_TYPES = st.sampled_from([("f4", "f4"), ("i2", "f4"), ("u2", "f4"), ("f8", "f8")])

@@ -61,3 +61,57 @@ def dominant(times, channels, heights, neighbours, radius):
     earlier = np.tri(len(times), k=-1, dtype=bool)
     beaten = (heights > heights[:, None]) | ((heights == heights[:, None]) & earlier)
     return ~(rivals & beaten).any(axis=1)
+
+
+def filter_bank(x, filters, n):
+    out = np.zeros((len(filters), n))
+    for row, (channels, spatial, temporal) in zip(out, filters, strict=True):
+        windows = sliding_window_view(x[channels].astype(np.float64), temporal.shape[1], axis=1)
+        row[:] = np.einsum("ctk,ck->t", windows[:, :n], spatial.T @ temporal)
+    return out
+
+
+def shifted(x, tick, length, shifts):
+    """`length` samples of x (..., n) from `tick` on, by the interpolation taps in `shifts`."""
+    start, phase = divmod(int(tick), len(shifts))
+    windows = sliding_window_view(np.asarray(x, np.float64), 8, axis=-1)
+    return windows[..., start - 3 : start - 3 + length, :] @ shifts[phase, 0]
+
+
+def sum_windows(rows, owners, amplitudes, usual):
+    """rows (n, width, length) are the windows as they are cut."""
+    muting = np.minimum(1, usual[owners] / (rows**2).sum(axis=2)) ** 2 * amplitudes[:, None]
+    sums, weights = np.zeros((*usual.shape, rows.shape[2])), np.zeros(usual.shape)
+    np.add.at(sums, owners, muting[:, :, None] * rows)
+    np.add.at(weights, owners, muting * amplitudes[:, None])
+    return sums, weights
+
+
+def placed(shape, waveforms, spikes, shifts):
+    """Traces that hold waveforms (units, channels, length) at the spikes' ticks."""
+    x, length = np.zeros(shape), waveforms.shape[2]
+    for tick, owner, amplitude in zip(*spikes, strict=True):
+        start, phase = divmod(int(tick), len(shifts))
+        padded = np.pad(waveforms[owner], ((0, 0), (8, 8)))
+        x[:, start : start + length] += amplitude * shifted(
+            padded, 8 * len(shifts) - phase, length, shifts
+        )
+    return x
+
+
+def best_pair(x, waveforms, units, ticks, shifts):
+    """The pursuit by brute force: the two spikes among `ticks` that gain most, as (tick, unit)."""
+    options = [(tick, unit) for unit in range(len(waveforms)) for tick in ticks]
+    columns = np.array(
+        [placed(x.shape, waveforms, ([t], [u], [1]), shifts).ravel() for t, u in options]
+    )
+    unit_of = np.array([unit for _, unit in options])
+    stiffness, penalty = units[unit_of, 2].astype(float), units[unit_of, 3]
+    gram, pulled = columns @ columns.T, columns @ x.ravel() + stiffness
+    own = gram.diagonal() + stiffness
+    joint = (
+        np.outer(pulled**2, own) + np.outer(own, pulled**2) - 2 * gram * np.outer(pulled, pulled)
+    )
+    gain = joint / (np.outer(own, own) - gram**2) - np.add.outer(*[stiffness + penalty] * 2)
+    gain[unit_of[:, None] == unit_of] = -np.inf
+    return [options[i] for i in np.unravel_index(gain.argmax(), gain.shape)]

@@ -13,12 +13,12 @@ from .._mixture.selection import by_nec_and_elbow
 from .._slowness import sliding_slowness
 from .._threads import Threads
 from .chunks import Chunk
+from .cleaning.survey import Survey
+from .cleaning.traces import Piece
 from .events import Events, exceeding, one_per_spike, peaks_among, windows
 from .findings import Findings, all_gap, joined
 from .job import Job
 from .neighbours import find_neighbours
-from .cleaning.survey import Survey
-from .cleaning.traces import Piece
 
 WINDOW_MS = 55 / 15
 _SPREADS = 3.0  # the learned tolerance lies this far below the noise's log slowness

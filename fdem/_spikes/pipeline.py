@@ -11,6 +11,7 @@ from .._io.recording import Recording
 from .._threads import Threads, single_threaded_blas
 from . import paper
 from .auto import method as auto
+from .cleaning.survey import NothingToDetect, Survey, survey
 from .findings import Findings
 from .job import (
     BY_REQUEST,
@@ -23,7 +24,6 @@ from .job import (
 )
 from .quality import unit_table
 from .results import Sorting, Spikes
-from .cleaning.survey import NothingToDetect, Survey, survey
 
 METHODS = {"auto": auto, "paper": paper}
 

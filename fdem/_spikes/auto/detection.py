@@ -8,27 +8,31 @@ from ..events import Events, one_per_spike, pairs_within, peaks_among
 from .space import Space
 from .windows import TICKS, Placed
 
-THRESHOLD = 5.0  # noise sd
-_LOWEST = 3.75
+# Thresholds of evidence, in noise sd:
+FAINT = 5.0  # for learning, where noise does no harm: it forms no cluster that lasts
+LIKELY = 5.5  # for reporting; Gaussian noise passes about once in two minutes a channel
+CLEAR = 6.5  # for reporting what no template fits
+
+_MOST_FOR_SLOWNESS = 1.25  # noise sd of height that it can make up for
 _SLOWNESS_WEIGHT = 0.35  # of a noise sd of height, for each sd by which a window is slower
-_SAME_SPIKE_MS = 0.6
+_SAME_SPIKE_MS = 0.3
 _LOBE_MS = 3.0
 
 
-def find_events(space: Space, x: NDArray) -> Events:
+def find_events(space: Space, x: NDArray, threshold: float) -> Events:
     """One event for each spike in x (channels, n) that has room for a template around it."""
     radius = space.samples(_SAME_SPIKE_MS)
-    flat, lowest = x.reshape(-1, 1), np.float32(_LOWEST * space.noise)
+    flat, lowest = x.reshape(-1, 1), np.float32((threshold - _MOST_FOR_SLOWNESS) * space.noise)
     candidates = np.flatnonzero((flat > lowest) | (flat < -lowest))
-    peaks = peaks_among(flat, candidates, np.float32([space.noise]), radius)
+    peaks = peaks_among(flat, candidates, np.full(1, space.noise, np.float32), radius)
     channels, rows = np.divmod(peaks.rows, x.shape[1])
     events = Events(rows, channels, peaks.heights).take(np.argsort(rows, kind="stable"))
     events = events.take((events.rows >= space.length) & (events.rows < x.shape[1] - space.length))
     events = one_per_spike(events, space.adjacent, radius)
-    doubtful = events.heights < THRESHOLD
+    doubtful = events.heights < threshold
     evidence = events.heights.copy()
     evidence[doubtful] += _SLOWNESS_WEIGHT * _slower_than_noise(space, x, events.take(doubtful))
-    events = events.take(evidence >= THRESHOLD)
+    events = events.take(evidence > threshold)
     return events.take(~_is_lobe(space, x, events))
 
 
@@ -55,13 +59,17 @@ def _is_lobe(space: Space, x: NDArray, events: Events) -> NDArray:
     i, j = pairs_within(events.rows, events.rows, -reach, reach)
     close = np.abs(events.rows[i] - events.rows[j]) <= reach / 2
     lower = events.heights[i] < np.where(close, 1, 0.6) * events.heights[j]
-    suspect = lower & space.adjacent[events.channels[i], events.channels[j]]
+    # The higher one must show on this one's channel too, about as high or higher.
+    echo = np.abs(x[events.channels[i], events.rows[j]]) / space.noise
+    suspect = lower & (echo > events.heights[i] - 2.5) & (echo > 2.5)
     i, j = i[suspect], j[suspect]
     around = space.channels[events.channels[i], :8]
     own, other = x[around, events.rows[i, None]], x[around, events.rows[j, None]]
     energy = (own**2).sum(axis=1)
-    unlike = energy - (own * other).sum(axis=1) ** 2 / np.maximum((other**2).sum(axis=1), 1e-9)
-    same_footprint = unlike < 0.15 * energy + 2 * around.shape[1] * space.noise**2
-    # A small spike beside a large one is a lobe only if the large one shows on its channel.
-    explained = np.abs(other[:, 0]) > np.abs(own[:, 0])
-    return np.isin(np.arange(len(events.rows)), i[same_footprint & explained])
+    unlike = energy - (own * other).sum(axis=1) ** 2 / (other**2).sum(axis=1)
+    noise_energy = (
+        2 * around.shape[1] + 8
+    ) * space.noise**2  # generous, as it was picked as a peak
+    is_lobe = np.zeros(len(events.rows), bool)
+    is_lobe[i[unlike < 0.15 * energy + noise_energy]] = True
+    return is_lobe

@@ -13,13 +13,14 @@ _NEAR_TWINS = 0.88
 _REFRACTORY_MS = 2.0
 _SHOULDER_MS = (4.0, 25.0)
 _TURN_MS = 1000.0
+_IN_BURSTS = 0.4
 _SELDOM = 0.25  # share of the coincidences that two neurons would have
 _UNLIKELY = 1e-3
 
 
 def neurons(matcher: Matcher, trains: list[NDArray], n_samples: int) -> tuple[NDArray, NDArray]:
     """For each template, the one that leads its neuron, and the samples that align it with that."""
-    overlaps, per_ms = matcher.overlaps, matcher.space.traces.per_ms
+    overlaps = matcher.overlaps
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
     first, second = np.nonzero(np.triu(overlaps.likeness > _ALIKE, k=1))
     for pair in np.argsort(-overlaps.likeness[first, second], kind="stable"):
@@ -32,20 +33,34 @@ def neurons(matcher: Matcher, trains: list[NDArray], n_samples: int) -> tuple[ND
             overlaps.values[overlaps.pairs[u, v]].argmax() - overlaps.reach
         ) * matcher.space.step
         lag = lags[u] - mimic - lags[v]
-        pair_of_trains = trains[a], trains[b] + lag, per_ms
-        if (overlaps.likeness[u, v] > _NEAR_TWINS and _take_turns(*pair_of_trains, n_samples)) or (
-            _are_resolved(matcher, u, v) and _share_refractoriness(*pair_of_trains)
-        ):
+        if _are_one_neuron(matcher, u, v, trains[a], trains[b] + lag, n_samples):
             trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
             lags[leaders == b] += lag
             leaders[leaders == b] = a
     return leaders, lags
 
 
-def _are_resolved(matcher: Matcher, u: int, v: int) -> bool:
-    """Whether overlaps of the two would be found, so that a lack of them means something."""
-    units = matcher.units[[u, v]]
-    return units[:, ENERGY].min() > 3 * units[:, MISFIT].max()
+def _are_one_neuron(
+    matcher: Matcher, u: int, v: int, a: NDArray, b: NDArray, n_samples: int
+) -> bool:
+    """Whether the trains a and b, which hold the spikes of templates u and v, show it."""
+    per_ms, units = matcher.space.traces.per_ms, matcher.units[[u, v]]
+    large, small = (a, b) if units[0, ENERGY] > units[1, ENERGY] else (b, a)
+    # Where one hides in the other's misfit, a lack of overlaps means nothing.
+    resolved = units[:, ENERGY].min() > 3 * units[:, MISFIT].max()
+    return (
+        (resolved and _share_refractoriness(a, b, per_ms))
+        or _ends_bursts(large, small, per_ms)
+        or (matcher.overlaps.likeness[u, v] > _NEAR_TWINS and _take_turns(a, b, per_ms, n_samples))
+    )
+
+
+def _ends_bursts(large: NDArray, small: NDArray, per_ms: float) -> bool:
+    """Whether many of the small spikes closely follow a large one, and few lead one."""
+    edges = np.array([-_SHOULDER_MS[1], -_REFRACTORY_MS, _REFRACTORY_MS, _SHOULDER_MS[1]]) * per_ms
+    nearby = np.diff(np.searchsorted(large, small[:, None] + edges.astype(np.int64)))
+    following, _, leading = np.count_nonzero(nearby, axis=0)
+    return following > _IN_BURSTS * len(small) and _is_seldom(leading, following)
 
 
 def _share_refractoriness(a: NDArray, b: NDArray, per_ms: float) -> bool:

@@ -6,10 +6,11 @@ from numpy.typing import NDArray
 from ..cleaning.survey import Survey
 from ..findings import Findings
 from ..job import Job
+from .detection import CLEAR, LIKELY
 from .learning import learn_templates
 from .matching import Matcher
 from .space import TEMPLATE_MS, Space
-from .sweep import CLEAR, detect_everywhere, match_everywhere
+from .sweep import detect_everywhere, match_everywhere
 from .units import as_units
 
 WINDOW_MS = TEMPLATE_MS
@@ -20,7 +21,7 @@ def default_band(sampling_rate: float) -> tuple[float, float]:
 
 
 def detect(job: Job, survey: Survey) -> Findings:
-    return detect_everywhere(job, Space(job, survey))
+    return detect_everywhere(job, Space(job, survey), LIKELY)
 
 
 def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray]:

@@ -8,7 +8,7 @@ from .space import Space
 from .templates import Template
 from .windows import LEAD, TAPS, TICKS, Placed
 
-_FAINTEST = 30.0  # energy; the peaks of plain noise average to about 20
+_FAINTEST = 27.0  # energy; the peaks of plain noise average to about 20
 _SAME = 10.0  # energy; closer templates would trade over one spike in twenty
 # Shares of a template's energy that may be left when it is:
 _TWIN = 0.004

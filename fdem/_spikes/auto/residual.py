@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..events import Events, pairs_within
-from .detection import THRESHOLD
+from .detection import LIKELY
 from .matching import Matcher
 from .windows import Placed
 
@@ -16,7 +16,7 @@ def misfits(matcher: Matcher, spikes: Placed, leftovers: Events) -> NDArray:
     """Which spikes have left a clear peak behind them."""
     reach = matcher.space.samples(_AT_THE_PEAK_MS)
     event, spike, height = _meetings(matcher, spikes, leftovers, reach, reach)
-    allowed = np.full(len(leftovers.rows), THRESHOLD + 0.5)
+    allowed = np.full(len(leftovers.rows), LIKELY)
     np.add.at(allowed, event, _INEXACT * height)
     left = leftovers.heights[event]
     return np.isin(

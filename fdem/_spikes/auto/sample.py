@@ -13,7 +13,7 @@ _STEPS = 16  # to a noise sd, in the int16 that is kept
 
 
 class Sample:
-    """Chunks from all over the recording. Each round reads them twice, so the first stay at hand."""
+    """Chunks from all over the recording. Rounds read them often, so the first are kept."""
 
     def __init__(self, job: Job, space: Space) -> None:
         self._space, self.chunks = space, job.live_chunks.first(SAMPLE_S)

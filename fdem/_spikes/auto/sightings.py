@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..chunks import Chunk
-from .detection import aligned, find_events
+from .detection import FAINT, aligned, find_events
 from .matching import Matcher
 from .residual import misfits, unexplained
 from .space import Space
@@ -35,11 +35,11 @@ def look_at(space: Space, matcher: Matcher | None, chunk: Chunk, x: NDArray) -> 
     if matcher:
         spikes, homes = matcher.match(x), matcher.homes
         matcher.subtract(x, spikes)
-    events = find_events(space, x)
+    events = find_events(space, x, FAINT)
     if matcher:
         if (poor := misfits(matcher, spikes, events)).any():
             matcher.subtract(x, spikes.take(poor), sign=-1)
-            spikes, events = spikes.take(~poor), find_events(space, x)
+            spikes, events = spikes.take(~poor), find_events(space, x, FAINT)
         events = unexplained(matcher, spikes, events)
     new = aligned(space, x, events)
     new = new._replace(owners=len(homes) + 2 * new.owners + (x[events.channels, events.rows] > 0))

@@ -8,7 +8,7 @@ from ..cleaning.traces import Piece
 from ..events import Events
 from ..findings import Findings, all_gap, joined
 from ..job import Job
-from .detection import aligned, find_events
+from .detection import CLEAR, aligned, find_events
 from .filter_bank import channel_major
 from .matching import Matcher
 from .residual import unexplained
@@ -16,15 +16,13 @@ from .sample import SAMPLE_S
 from .space import Space
 from .windows import TICKS, Placed
 
-CLEAR = 6.0  # noise sd; a lower event that no template fits is not worth reporting
 
-
-def detect_everywhere(job: Job, space: Space, lowest: float = 0) -> Findings:
+def detect_everywhere(job: Job, space: Space, threshold: float) -> Findings:
     def work(chunk: Chunk) -> Findings:
         if (piece := space.read(chunk)) is None:
             return all_gap(space.traces, chunk)
         x = space.whitener.apply(piece)
-        return _unlabelled(space, chunk, piece, x, find_events(space, x), lowest)
+        return _unlabelled(space, chunk, piece, x, find_events(space, x, threshold))
 
     return joined(job.sweep(work))
 
@@ -45,11 +43,11 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
         x = space.whitener.apply(piece)
         spikes = matcher.match(x)
         matcher.subtract(x, spikes)
-        rest = unexplained(matcher, spikes, find_events(space, x))
+        rest = unexplained(matcher, spikes, find_events(space, x, CLEAR))
         spikes = space.within(chunk, spikes)
         times, homes = piece.first + space.offsets(spikes), matcher.homes[spikes.owners]
         found = Findings(times, homes, spikes.amplitudes, spikes.owners)
-        found = joined([found, _unlabelled(space, chunk, piece, x, rest, CLEAR)])
+        found = joined([found, _unlabelled(space, chunk, piece, x, rest)])
         if chunk not in averaged:
             return found, None
         at = Placed((spikes.ticks + space.whitener.lead * TICKS) * space.step, *spikes[1:])
@@ -68,10 +66,8 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
     return joined(parts), sums / np.maximum(weights, 1e-30)[:, :, None]
 
 
-def _unlabelled(
-    space: Space, chunk: Chunk, piece: Piece, x: NDArray, events: Events, lowest: float
-) -> Findings:
-    peaks = space.within(chunk, aligned(space, x, events.take(events.heights > lowest)))
+def _unlabelled(space: Space, chunk: Chunk, piece: Piece, x: NDArray, events: Events) -> Findings:
+    peaks = space.within(chunk, aligned(space, x, events))
     offsets = space.offsets(peaks)
     amplitudes = piece.values[piece.margin + offsets, peaks.owners]
     labels = np.full(len(offsets), -1)

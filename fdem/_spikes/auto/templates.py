@@ -12,7 +12,7 @@ from .space import Space
 
 _MOST_RANK = 6
 _NEGLIGIBLE = 1.5  # energy, where noise has 1 in every direction
-_NEGLIGIBLE_SHARE = 3e-4
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 class Firing(NamedTuple):

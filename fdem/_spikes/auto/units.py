@@ -34,10 +34,10 @@ def as_units(
     np.clip(found.times, 0, n_samples - 1, out=found.times)
 
     templates = np.zeros((len(kept), length, len(space.channels)), np.float32)
-    for template, leader in zip(templates, kept, strict=True):
+    for out, leader in zip(templates, kept, strict=True):
         padded = np.pad(waveforms[leader], ((0, 0), (length, length)))
         start = length + columns[leader] - length // 3
-        template[:, space.channels[matcher.homes[leader]]] = padded[:, start : start + length].T
+        out[:, space.channels[matcher.homes[leader]]] = padded[:, start : start + length].T
     return _each_spike_once(found, space.traces.samples(DEAD_MS)), templates
 
 

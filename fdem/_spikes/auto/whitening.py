@@ -1,17 +1,16 @@
 """Making the noise white, across channels and in time, so that least squares is the best fit."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 from scipy.signal import sosfreqz
 
-from ..chunks import Chunk
 from ..cleaning.survey import Survey
-from ..cleaning.traces import Piece, Traces
-from .filter_bank import BLOCK, FilterBank, LowRank, channel_major, rounded_up
+from ..cleaning.traces import Piece
+from .filter_bank import BLOCK, FilterBank, LowRank, channel_major
 
 _QUIET_PEAK = 4.0  # noise sd
 _MOST_MIXED = 24  # channels that may cancel one channel's noise

@@ -53,7 +53,7 @@ class Windows:
     ) -> tuple[NDArray, NDArray]:
         """Sums (owners, width, length) and weights (owners, width), whose ratio fits the windows.
 
-        Rows with more than the `usual` energy (owners, width) hold something else as well, and count less.
+        Rows with more than the `usual` energy (owners, width) hold more, and count less.
         """
         sums, weights = (
             np.zeros((*channels.shape, length), FLOAT32),

@@ -10,7 +10,7 @@ _GAP_MS = 2.0  # a live channel never holds one value this long
 _GUARD_MS = 1.0  # blanked on both sides of any damage
 _SETTLING_MS = 20.0  # the most that is blanked while a channel recovers
 # In units of a channel's usual step from sample to sample:
-_STILL_MOVING = 5
+_STILL_MOVING = 3  # over a guard's length
 _JUMP = 15  # a spike can do this, but not out of nowhere and onto a plateau
 _WILD_JUMP = 200  # a spike cannot
 
@@ -85,11 +85,13 @@ def _channels_that_may_stall(x: NDArray, gap: int) -> NDArray:
 
 
 def _widen(bad: NDArray, trace: NDArray, usual_step: float, per_ms: float) -> NDArray:
-    guard, lag = max(1, round(_GUARD_MS * per_ms)), max(1, round(per_ms / 2))
+    guard = max(1, round(_GUARD_MS * per_ms))
     wide = bad.copy()
     for start, stop in true_spans(bad):
-        tail = trace[stop : stop + round(_SETTLING_MS * per_ms) + lag]
+        tail = trace[stop : stop + round(_SETTLING_MS * per_ms) + guard]
         with np.errstate(invalid="ignore"):
-            settled = np.append(np.abs(tail[lag:] - tail[:-lag]) < _STILL_MOVING * usual_step, True)
+            settled = np.append(
+                np.abs(tail[guard:] - tail[:-guard]) < _STILL_MOVING * usual_step, True
+            )
         wide[max(0, start - guard) : stop + settled.argmax() + guard] = True
     return wide

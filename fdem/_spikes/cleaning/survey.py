@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._io.recording import Recording
-from .bandpass import Bandpass
 from ..chunks import Chunk, is_silent
 from ..job import Job
+from .bandpass import Bandpass
 from .damage import gap_length, runs
 from .traces import Piece, Traces
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from ..._io.recording import Recording
 from ..._kernels.arrays import FLOAT32, readable
-from .bandpass import Bandpass
 from ..chunks import Chunk, is_silent
+from .bandpass import Bandpass
 from .damage import bridge, find_damage, true_spans
 
 _EDGE_MS = 0.5  # silenced at the ends of a segment, where the filter sees mirrored noise

@@ -1,0 +1,135 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import twins
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fdem._spikes.auto.filter_bank import FilterBank, LowRank, channel_major
+from fdem._spikes.auto.matching import Matcher
+from fdem._spikes.auto.templates import Firing, Template
+from fdem._spikes.auto.windows import TICKS, Placed, Windows
+
+pytestmark = pytest.mark.usefixtures("target")
+SEEDS = st.integers(0, 2**16)
+WINDOWS = Windows(1 / 3)
+
+
+@given(st.integers(1, 100), st.integers(1, 40), st.integers(1, 3), st.integers(0, 70))
+def test_channel_major_is_a_transpose_and_zeros(n, channels, step, spare):
+    x = np.random.default_rng(n).standard_normal((n, channels), np.float32)
+    out, expected = channel_major(x, step, spare), x[::step].T
+    assert out.shape[1] >= expected.shape[1] + spare
+    assert_array_equal(out, np.pad(expected, ((0, 0), (0, out.shape[1] - expected.shape[1]))))
+
+
+@given(st.integers(260, 5000), st.sampled_from([32, 64, 96]), SEEDS)
+def test_the_filter_bank_matches_its_twin(n, length, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((9, n), np.float32)
+    filters = [
+        LowRank(
+            rng.permutation(9)[:width],
+            rng.normal(size=(rank, width)),
+            rng.normal(size=(rank, length)),
+        )
+        for rank, width in rng.integers(1, 8, (4, 2))
+    ]
+    out = FilterBank.of(filters).apply(x)
+    assert out.shape[1] > n - 256
+    assert_allclose(out, twins.filter_bank(x, filters, out.shape[1]), atol=1e-3)
+
+
+def test_shifts_give_the_value_slope_and_curvature_of_a_wave_in_the_band():
+    for omega in (0.1, 0.6, 1.2):
+        exact = (1j * omega) ** np.arange(3) * np.exp(
+            1j * omega * np.arange(TICKS)[:, None] / TICKS
+        )
+        assert_allclose(WINDOWS.shifts @ np.exp(1j * omega * np.arange(-3, 5)), exact, atol=0.025)
+
+
+@given(st.integers(1, 20), st.sampled_from([16, 48, 96]), SEEDS)
+def test_the_window_kernels_match_their_twins(count, length, seed):
+    rng = np.random.default_rng(seed)
+    x, channels = rng.standard_normal((5, 300), np.float32), rng.integers(0, 5, (3, 4), np.int32)
+    ticks = rng.integers(8 * TICKS, (300 - length - 8) * TICKS, count)
+    at = Placed(ticks, rng.integers(0, 3, count), rng.uniform(0.5, 2, count).astype(np.float32))
+    rows = [
+        twins.shifted(x[channels[k]], t, length, WINDOWS.shifts)
+        for t, k in zip(*at[:2], strict=True)
+    ]
+    assert_allclose(WINDOWS.cut(x, at, channels, length), rows, atol=1e-5)
+
+    usual = rng.uniform(0.3, 1.2, channels.shape) * length
+    expected = twins.sum_windows(np.array(rows), *at[1:], usual)
+    for ours, theirs in zip(WINDOWS.sum(x, at, channels, length, usual), expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-4)
+
+    waveforms, total = rng.standard_normal((3, 5, length), np.float32), x.copy()
+    everywhere = np.tile(np.arange(5, dtype=np.int32), (3, 1))
+    WINDOWS.add(
+        total, at, everywhere, np.full(3, 5, np.int32), np.pad(waveforms, ((0, 0), (0, 0), (8, 8)))
+    )
+    assert_allclose(total - x, twins.placed(x.shape, waveforms, at, WINDOWS.shifts), atol=1e-4)
+
+
+def test_a_window_past_the_end_is_refused():
+    at = Placed(np.array([290 * TICKS]), np.array([0]))
+    with pytest.raises(ValueError, match="shapes disagree"):
+        WINDOWS.cut(np.zeros((1, 300), np.float32), at, np.zeros((1, 1), np.int32), 16)
+
+
+@pytest.fixture
+def tetrode():
+    """A matcher of four like templates, and their waveforms."""
+    rng, ms = np.random.default_rng(0), (np.arange(96) - 36) / 15
+    space = SimpleNamespace(
+        channels=np.tile(np.arange(4, dtype=np.int32), (4, 1)),
+        windows=WINDOWS,
+        noise=1.0,
+        samples=lambda ms: max(1, round(15 * ms)),
+    )
+    templates = []
+    for unit, width in enumerate([0.14, 0.2, 0.17, 0.22]):
+        shape = 0.4 * np.exp(-(((ms - 0.6) / 0.4) ** 2)) - np.exp(-((ms / width) ** 2))
+        temporal = shape[None] / np.linalg.norm(shape)
+        spatial = rng.uniform(10, 25, (1, 4)) + 25 * np.eye(4)[unit]
+        low_rank = LowRank(np.arange(4), spatial, temporal)
+        templates.append(Template(0, spatial.T @ temporal, low_rank, 0, Firing(99, 1e-3, 0.05, 0)))
+    return Matcher(space, templates), np.array([template.waveform for template in templates])
+
+
+@pytest.mark.parametrize("lag", [0, 0.6, 2.3, 5, 11.5])
+@pytest.mark.parametrize("owners", [(0, 1), (3, 2), (1, 3)])
+def test_the_pursuit_parts_a_collision_as_brute_force_does(tetrode, lag, owners):
+    matcher, waveforms = tetrode
+    truth = Placed(np.rint(TICKS * np.array([200.3, 200.3 + lag])), owners, [1.03, 0.96])
+    x = twins.placed((4, 640), waveforms, truth, WINDOWS.shifts)
+    x += np.random.default_rng(1).normal(size=x.shape)
+    found = matcher.match(x.astype(np.float32))
+    ticks = range(197 * TICKS, 215 * TICKS, TICKS // 4)
+    expected = twins.best_pair(x[:, :320], waveforms, matcher.units, ticks, WINDOWS.shifts)
+    assert sorted(found.owners) == sorted(unit for _, unit in expected) == sorted(owners)
+    for tick, unit in expected:
+        assert abs(found.ticks[found.owners == unit][0] - tick) < TICKS / 4
+
+
+@given(SEEDS)
+def test_the_pursuit_finds_dense_spikes_and_leaves_the_scores_of_the_residual(tetrode, seed):
+    (matcher, waveforms), rng = tetrode, np.random.default_rng(seed)
+    ticks = TICKS * (200 + 150 * np.arange(20)[:, None]) + rng.integers(0, 100 * TICKS, (20, 4))
+    truth = Placed(ticks.ravel(), np.tile(np.arange(4), 20), rng.normal(1, 0.05, 80))
+    x = twins.placed((4, 3600), waveforms, truth, WINDOWS.shifts) + rng.normal(size=(4, 3600))
+    x = x.astype(np.float32)
+    scores = matcher.filters.apply(x)
+    found = matcher.pursue(scores, matcher.units)
+    same = (found.owners == truth.owners[:, None]) & (
+        abs(found.ticks - truth.ticks[:, None]) < TICKS
+    )
+    assert same.any(axis=1).mean() >= 0.95 and same.any(axis=0).mean() >= 0.95
+
+    matcher.subtract(x, found)
+    noise_of_scores = np.sqrt(matcher.units[:, :1])
+    assert_allclose(scores / noise_of_scores, matcher.filters.apply(x) / noise_of_scores, atol=0.3)
