@@ -9,14 +9,18 @@ cdef enum:
 def to_channel_major(const real[:, ::1] x, Py_ssize_t step, real[:, ::1] out):
     """x[::step] (n, channels) -> out (channels, n or more), whose rows are whole vectors."""
     require(step > 0)
-    cdef Py_ssize_t block, lane, n = ceil_div(x.shape[0], step)
+    cdef Py_ssize_t n = ceil_div(x.shape[0], step), n_channels = x.shape[1]
+    cdef Py_ssize_t tile, group, channel, block, lane, width = max(1, min(n_channels, 32))
     cdef const real* rows[LANES]
     require(out.shape[0] == x.shape[1] and out.shape[1] >= n and out.shape[1] % LANES == 0)
     with nogil:
-        for block in range(ceil_div(n, LANES)):
-            for lane in range(LANES):
-                rows[lane] = &x[min(block * LANES + lane, n - 1) * step, 0]
-            gather(rows, x.shape[1], <vec*>&out[0, block * LANES], out.shape[1] // LANES)
+        for tile in range(ceil_div(n, 256)):  # so that each row is written in runs
+            for group in range(ceil_div(n_channels, width)):
+                channel = min(group * width, n_channels - width)
+                for block in range(tile * 256 // LANES, ceil_div(min(tile * 256 + 256, n), LANES)):
+                    for lane in range(LANES):
+                        rows[lane] = &x[min(block * LANES + lane, n - 1) * step, channel]
+                    gather(rows, width, <vec*>&out[channel, block * LANES], out.shape[1] // LANES)
 
 
 cdef inline void mix_rows(

@@ -6,6 +6,7 @@
 
 cdef enum:
     TILE_BYTES = 1 << 19
+    ROWS_AHEAD = 16  # hardware does not prefetch down the columns of wide rows
 
 
 cdef inline void gather(
@@ -87,7 +88,7 @@ cdef void sweep_channels(
     vec* tile, Py_ssize_t tile_columns,
 ) noexcept nogil:
     """One segment of n results, with a channel to a lane."""
-    cdef Py_ssize_t t, column, width, channel = 0, last = n_channels - LANES
+    cdef Py_ssize_t t, at, column, width, channel = 0, last = n_channels - LANES
     recurrence.reads = ahead_of(
         x + (n + recurrence.overlap) * n_channels, n * n_channels * sizeof(sample)
     )
@@ -96,17 +97,16 @@ cdef void sweep_channels(
         width = min(tile_columns, ceil_div(n_channels - channel, LANES))
         for t in range(n + recurrence.overlap):
             for column in range(width):
-                tile[t * width + column] = load(
-                    x + t * n_channels + min(channel + column * LANES, last)
-                )
+                at = t * n_channels + min(channel + column * LANES, last)
+                prefetch(x + at + ROWS_AHEAD * n_channels)
+                tile[t * width + column] = load(x + at)
         for column in range(width):
             recurrence.run(tile + column, width, n)
         for t in range(n):
             for column in range(width):
-                store(
-                    out + t * n_channels + min(channel + column * LANES, last),
-                    tile[t * width + column],
-                )
+                at = t * n_channels + min(channel + column * LANES, last)
+                prefetch(out + at + ROWS_AHEAD * n_channels)
+                store(out + at, tile[t * width + column])
         channel += width * LANES
 
 

@@ -33,7 +33,8 @@ cdef class Pursuit:
     cdef Entry* entries
     cdef Py_ssize_t* buckets
     cdef Spot* spots
-    cdef Py_ssize_t n_entries, first_free
+    cdef Spike* company
+    cdef Py_ssize_t n_entries, n_company, first_free, room
     cdef list memory
 
     cdef void* allocate(self, Py_ssize_t n_bytes) except NULL:
@@ -59,6 +60,8 @@ cdef class Pursuit:
     cdef void add(self, const Spike* spike, bint stale) noexcept nogil:
         cdef Py_ssize_t index = self.first_free, bucket = spike.tick >> BUCKET_BITS
         if index < 0:
+            if self.n_entries == self.room:  # the dead time rules this out
+                return
             index = self.n_entries
             self.n_entries += 1
         else:
@@ -80,7 +83,7 @@ cdef class Pursuit:
 
     cdef Py_ssize_t next_near(self, Py_ssize_t index, int64_t tick, int64_t radius) noexcept nogil:
         """The entry after index, or from -1 the first, within radius of tick; else -1."""
-        cdef Py_ssize_t bucket = ((tick - radius) >> BUCKET_BITS) - 1
+        cdef Py_ssize_t bucket = (max(tick - radius, 0) >> BUCKET_BITS) - 1
         if index >= 0:
             bucket = self.entries[index].spike.tick >> BUCKET_BITS
             index = self.entries[index].next
@@ -115,10 +118,20 @@ cdef class Pursuit:
 
     # The search.
 
+    cdef void gather_company(self, Py_ssize_t unit, Py_ssize_t t) noexcept nogil:
+        """List the spikes that bear on a spot, once, since a wide probe has many that do not."""
+        cdef int64_t radius = self.bank.reach * TICKS
+        cdef Py_ssize_t other = self.next_near(-1, t * TICKS, radius)
+        self.n_company = 0
+        while other >= 0:
+            if overlap_of(&self.bank, unit, self.entries[other].spike.unit) != NULL:
+                self.company[self.n_company] = self.entries[other].spike
+                self.n_company += 1
+            other = self.next_near(other, t * TICKS, radius)
+
     cdef void consider(self, Explanation* fit, Explanation* best) noexcept nogil:
         cdef Py_ssize_t i, other
         cdef Spike* spike
-        cdef int64_t radius = self.bank.reach * TICKS * 5 // 8
         refine(&self.bank, fit)
         if not fit.gain > best.gain + 0.01:
             return
@@ -128,12 +141,10 @@ cdef class Pursuit:
             fit.gain -= doubt(&self.bank, &fit.spikes[0], &fit.spikes[1])
         for i in range(fit.size):
             spike = &fit.spikes[i]
-            other = self.next_near(-1, spike.tick, radius)
-            while other >= 0:
-                if self.too_soon(spike, &self.entries[other].spike):
+            for other in range(self.n_company):
+                if self.too_soon(spike, &self.company[other]):
                     return
-                fit.gain -= doubt(&self.bank, spike, &self.entries[other].spike)
-                other = self.next_near(other, spike.tick, radius)
+                fit.gain -= doubt(&self.bank, spike, &self.company[other])
         if fit.gain > best.gain + 0.01:
             best[0] = fit[0]
 
@@ -237,6 +248,7 @@ cdef class Pursuit:
             u, t = self.spots[i].unit, self.spots[i].sample
             if bank.scores[u * bank.n + t] > least_score(&bank.units[u]):
                 best = nothing
+                self.gather_company(u, t)
                 self.explain(u, t, &best)
                 if best.size == 2:  # the lesser waits for its own spot, and its own rivals
                     if self.energy(&best.spikes[1]) > self.energy(&best.spikes[0]):
@@ -254,9 +266,10 @@ cdef class Pursuit:
         old.spikes[0] = self.remove(index)
         again = old
         best.size, best.gain = 0, 0
+        cdef Py_ssize_t t = (old.spikes[0].tick + old.spikes[old.size - 1].tick) // (2 * TICKS)
+        self.gather_company(old.spikes[0].unit, t)
         self.consider(&again, &best)
-        cdef int64_t middle = (old.spikes[0].tick + old.spikes[old.size - 1].tick) // 2
-        self.explain(old.spikes[0].unit, middle >> TICK_BITS, &best)
+        self.explain(old.spikes[0].unit, t, &best)
         return self.replace(&old, &best)
 
     cdef bint revisit(self) noexcept nogil:
@@ -309,7 +322,7 @@ def pursue(
     order, and the outputs need room for units * (n / dead_samples + 1) of them.
     """
     cdef Py_ssize_t n_units = scores.shape[0], n = scores.shape[1], reach = overlaps.shape[1] // 2
-    cdef Py_ssize_t i, count = 0, n_buckets = (n * TICKS >> BUCKET_BITS) + 1
+    cdef Py_ssize_t i, count = 0, n_buckets = ((n + reach) * TICKS >> BUCKET_BITS) + 1
     require_shifts(shifts)
     require(n_units == units.shape[0] == counts.shape[0] == pairs.shape[0] == pairs.shape[1])
     require(n_units == neighbours.shape[0] == neighbours.shape[1] and n < 1 << 30)
@@ -332,8 +345,10 @@ def pursue(
     )
     pursuit.memory = []
     pursuit.entries = <Entry*>pursuit.allocate(room * sizeof(Entry))
+    pursuit.company = <Spike*>pursuit.allocate(room * sizeof(Spike))
     pursuit.spots = <Spot*>pursuit.allocate(n_units * (n // 2 + 1) * sizeof(Spot))
     pursuit.buckets = <Py_ssize_t*>pursuit.allocate(n_buckets * sizeof(Py_ssize_t))
+    pursuit.room = room
     pursuit.first_free = -1
     with nogil:
         for i in range(n_buckets):

@@ -37,6 +37,12 @@ class Job:
     def live_chunks(self) -> LiveChunks:
         return LiveChunks(self.recording)
 
+    def distances(self, channels: NDArray) -> NDArray | None:
+        """Between these channels, in micrometres, if positions were given."""
+        if self.positions is None:
+            return None
+        return np.linalg.norm(self.positions[channels, None] - self.positions[channels], axis=-1)
+
     def sweep(self, work: Callable[[Chunk], Result]) -> Iterator[Result]:
         """The result of every chunk, in order."""
         chunks, done = Chunks(self.recording), 0

@@ -30,9 +30,7 @@ def find_neighbours(
 ) -> Neighbours:
     """`read` gives the values (n, channels) to learn from, whose noise sd is `noise`, and in
     which a spike's lobes lie within `radius` samples."""
-    if job.positions is not None:
-        positions = job.positions[channels]
-        distance = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    if (distance := job.distances(channels)) is not None:
         adjacent = distance <= _RADIUS_UM
     elif len(noise) == 1:
         distance, adjacent = np.zeros((1, 1)), np.ones((1, 1), bool)

@@ -14,7 +14,7 @@ from .space import Space
 from .templates import Firing, Template
 
 _MOST_CLUSTERED = 400  # events of one channel and sign
-_MOST_AVERAGED = 1000  # spikes of one template
+_MOST_AVERAGED = 800  # spikes of one template
 _LOCKED = 0.6  # share of a group
 _LOCKED_MS = 0.6
 
@@ -36,6 +36,7 @@ def regroup(
     homes = homes_of_owners(space, np.array([t.home for t in templates], np.int64))
     known = np.flatnonzero(seen.owners < len(templates))
     known = known[np.argsort(seen.times[known], kind="stable")]
+    spikes = known, seen.times[known]
     seed = int(job.rng.integers(2**31))
 
     def groups_of(task: tuple[int, NDArray]) -> list[Group]:
@@ -55,7 +56,7 @@ def regroup(
         for part in parts:
             indices, n_spikes = chosen[part], len(part) * len(everyone) // size
             height = np.abs(features[part, 0].mean(axis=0) @ space.shapes).max() / space.noise
-            if matcher and _is_locked(matcher, seen, known, indices, homes[owner], height):
+            if matcher and _is_locked(matcher, seen, spikes, indices, homes[owner], height):
                 continue
             energy = np.median((residuals[part] ** 2).sum(axis=2), axis=0) - len(space.shapes)
             firing = Firing(
@@ -72,12 +73,18 @@ def regroup(
 
 
 def _is_locked(
-    matcher: Matcher, seen: Sightings, known: NDArray, indices: NDArray, home: int, height: float
+    matcher: Matcher,
+    seen: Sightings,
+    spikes: tuple[NDArray, NDArray],
+    indices: NDArray,
+    home: int,
+    height: float,
 ) -> bool:
     """Whether a group keeps one lag from a spike that is about as high: it is a piece of that."""
-    space = matcher.space
+    space, (known, known_times) = matcher.space, spikes
+    indices = indices[:: 1 + len(indices) // 64]
     reach, width = space.length * space.step, space.traces.samples(_LOCKED_MS)
-    i, j = pairs_within(seen.times[indices], seen.times[known], -reach, reach)
+    i, j = pairs_within(seen.times[indices], known_times, -reach, reach)
     i, j = indices[i], known[j]
     rivals = (i != j) & (matcher.peaks[seen.owners[j], home] > 0.4 * height)
     i, j = i[rivals], j[rivals]

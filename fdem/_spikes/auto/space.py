@@ -31,7 +31,7 @@ class Space:
         rate, top = job.recording.sampling_rate, job.band_hz[1]
         self.traces, self.step = survey.traces, max(1, int(rate / (_OVERSAMPLING * top)))
         self.per_ms = rate / 1000 / self.step
-        self.whitener = Whitener.learn(survey, self.step)
+        self.whitener = Whitener.learn(survey, self.step, job.distances(self.traces.channels))
         self.noise = self.whitener.noise
         self.windows = Windows(top * self.step / rate)
         self.length = 32 * max(2, round(TEMPLATE_MS * self.per_ms / 32))

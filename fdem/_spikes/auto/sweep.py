@@ -16,6 +16,8 @@ from .sample import SAMPLE_S
 from .space import Space
 from .windows import TICKS, Placed
 
+_MOST_AVERAGED = 400  # spikes of one template
+
 
 def detect_everywhere(job: Job, space: Space, threshold: float) -> Findings:
     def work(chunk: Chunk) -> Findings:
@@ -36,6 +38,7 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
     energy = np.array([(template.waveform**2).sum(axis=1) for template in matcher.templates])
     usual = length * noise[channels] ** 2 * (2 + 4 * energy / space.row_energy)
     averaged = set(job.live_chunks.first(SAMPLE_S))
+    shares = np.array([_MOST_AVERAGED / t.firing.n_spikes for t in matcher.templates])
 
     def work(chunk: Chunk) -> tuple[Findings, tuple[NDArray, NDArray] | None]:
         if (piece := space.read(chunk)) is None:
@@ -50,6 +53,9 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
         found = joined([found, _unlabelled(space, chunk, piece, x, rest)])
         if chunk not in averaged:
             return found, None
+        spikes = spikes.take(
+            np.random.default_rng(chunk).random(len(times)) < shares[spikes.owners]
+        )
         at = Placed((spikes.ticks + space.whitener.lead * TICKS) * space.step, *spikes[1:])
         return found, space.windows.sum(channel_major(piece.values), at, channels, length, usual)
 

@@ -15,6 +15,7 @@ from .filter_bank import BLOCK, FilterBank, LowRank, channel_major
 _QUIET_PEAK = 4.0  # noise sd
 _MOST_MIXED = 24  # channels that may cancel one channel's noise
 _LEAST_CORRELATION = 0.05
+_SIGNIFICANT = 4.5  # standard errors
 # No direction is amplified past these shares of the noise: templates are not that exact.
 _SPATIAL_FLOOR, _SPECTRAL_FLOOR = 0.002, 0.02
 
@@ -28,7 +29,8 @@ class Whitener:
     noise: float  # the sd of a sample, which is below 1 as the band is not the whole spectrum
 
     @classmethod
-    def learn(cls, survey: Survey, step: int) -> Self:
+    def learn(cls, survey: Survey, step: int, distance: NDArray | None) -> Self:
+        """`distance` between channels, where it is known, keeps the mixing local."""
         n_taps = 32
         spectra, quiet = _noise_spectra(survey, step, 2 * n_taps)
         omega = np.linspace(0, np.pi / step, spectra.shape[2])
@@ -36,7 +38,7 @@ class Whitener:
 
         # Colour in time would let the low frequencies decide the mixing, so it goes first.
         _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, n_taps)
-        mixing = _local_whitening(_covariance(spectra * gain, quiet))
+        mixing = _local_whitening(*_covariance(spectra * gain, quiet, band), distance)
         mixed = (mixing @ spectra.reshape(len(mixing), -1).view(np.float32)).view(np.complex64)
         power = _power(mixed.reshape(spectra.shape), quiet)
         taps, gain = _flattening(power.mean(axis=0), band, n_taps)
@@ -85,22 +87,27 @@ def _power(spectra: NDArray, quiet: NDArray) -> NDArray:
     return (shares[:, None] @ (spectra.real**2 + spectra.imag**2))[:, 0] + 1e-12
 
 
-def _covariance(spectra: NDArray, quiet: NDArray) -> NDArray:
-    """Over the frames that are quiet on most channels; others would add the spikes' covariance."""
+def _covariance(spectra: NDArray, quiet: NDArray, band: NDArray) -> tuple[NDArray, NDArray]:
+    """Of each pair over the frames quiet on both, and about how many free values those hold."""
     flat = (spectra * quiet[:, :, None]).reshape(len(spectra), -1).view(np.float32)
     counted = quiet.astype(np.float32)
-    return flat @ flat.T / np.maximum(counted @ counted.T, 1)
+    frames = np.maximum(counted @ counted.T, 1)
+    return flat @ flat.T / frames, frames * band.sum()
 
 
-def _local_whitening(covariance: NDArray) -> NDArray:
+def _local_whitening(covariance: NDArray, counts: NDArray, distance: NDArray | None) -> NDArray:
     """Each row is from the inverse square root of the covariance among a channel's likest."""
     sd = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(sd, sd)
+    # Mixing on a chance correlation would copy spikes to channels where no template covers them.
+    real = np.abs(correlation) > np.maximum(_LEAST_CORRELATION, _SIGNIFICANT / np.sqrt(counts))
+    unlike = -np.abs(correlation) if distance is None else distance.copy()
+    np.fill_diagonal(unlike, -np.inf)
+    np.fill_diagonal(real, True)
     mixing = np.zeros_like(correlation)
-    for channel, row in enumerate(np.abs(correlation)):
-        row[channel] = np.inf
-        likest = np.argsort(-row, kind="stable")[:_MOST_MIXED]
-        likest = likest[row[likest] > _LEAST_CORRELATION]
+    for channel, row in enumerate(unlike):
+        likest = np.argsort(row, kind="stable")[:_MOST_MIXED]
+        likest = likest[real[channel, likest]]
         values, vectors = np.linalg.eigh(correlation[np.ix_(likest, likest)].astype(np.float64))
         # Pairs are measured on different frames, so the smallest eigenvalues are not to be trusted.
         floor = max(_SPATIAL_FLOOR, -3 * values[0])

@@ -1,0 +1,75 @@
+"""What each part of the default sorter adds: accuracy with that part switched off."""
+
+import argparse
+import contextlib
+import warnings
+from unittest.mock import patch
+
+import numpy as np
+from recordings import KINDS
+
+import fdem
+from fdem._simulation import accuracies
+from fdem._spikes.auto import clustering, detection, learning, matching
+from fdem._spikes.auto.windows import Placed
+
+
+def label_events(matcher, x):
+    """In place of the template pass: give each detected event the label of the nearest template."""
+    space = matcher.space
+    events = detection.aligned(space, x, detection.find_events(space, x, detection.FAINT))
+    distances = np.full((len(matcher.templates), len(events.ticks)), np.inf)
+    for row, template in zip(distances, matcher.templates, strict=True):
+        nearby = space.adjacent[template.home, events.owners]
+        homes = np.full(nearby.sum(), template.home)
+        features = space.features(x, events.ticks[nearby], homes)
+        own = space.features_of(template.waveform[None], np.array([template.home]))
+        row[nearby] = ((features - own) ** 2 - features**2).sum(axis=(1, 2))
+    labelled = Placed(events.ticks, distances.argmin(axis=0), events.amplitudes)
+    return labelled.take(distances.min(axis=0) < 0)
+
+
+VARIANTS = {
+    "everything": [],
+    "no slowness": [(detection, "_SLOWNESS_WEIGHT", 0)],
+    "no spectral EM": [(clustering, "_MOST_CLUSTERS", 1)],
+    "one round of learning": [(learning, "_LATER_ROUNDS", 0)],
+    "no template pass": [(learning, "_LATER_ROUNDS", 0), (matching.Matcher, "match", label_events)],
+}
+
+
+def accuracy(recording, truth, traces, changes, method="auto"):
+    rate, spikes = recording.sampling_frequency, truth.to_spike_vector()
+    with contextlib.ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(patch.object(*change))
+        sorting = fdem.sort_spikes(traces, rate, recording.get_channel_locations(), method)
+    scores, _ = accuracies(
+        spikes["sample_index"], spikes["unit_index"], sorting.times, sorting.labels, rate / 2500
+    )
+    return np.where(scores < 0.5, 0, scores).mean()  # as SpikeInterface counts them
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    kinds = ["tetrode", "probe", "low-snr", "rare", "locust"]
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=kinds)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[200, 201, 202, 203])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+
+    names = [*VARIANTS, 'method="paper"']
+    print("| recordings |", " | ".join(names), "|\n" + "|---" * (len(names) + 1) + "|")
+    for kind in arguments.kinds:
+        runs = []
+        for seed in arguments.seeds:
+            recording, truth = KINDS[kind](seed)
+            case = recording, truth, recording.get_traces()
+            runs.append(
+                [*(accuracy(*case, c) for c in VARIANTS.values()), accuracy(*case, [], "paper")]
+            )
+        print(f"| {kind} |", " | ".join(f"{a:.3f}" for a in np.mean(runs, axis=0)), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
