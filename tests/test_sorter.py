@@ -65,6 +65,12 @@ def test_a_unit_that_starts_late_in_a_long_recording_is_found():
     assert near(truth.times[truth.times > start], sorting.times[sorting.labels == 0], 2).all()
 
 
+def test_a_looped_recording_has_the_units_of_one_loop():
+    truth = simulate(6, 8, 4)
+    sorting = fdem.sort_spikes(np.tile(truth.traces[:-1], (12, 1)), 30_000, truth.positions)
+    assert sorted(sorting.units["n_spikes"]) == sorted(12 * np.bincount(truth.labels))
+
+
 def test_a_unit_that_drifts_to_other_channels_stays_one():
     truth = simulate(60, 1, 1, snr=(40, 40))
     shift = np.linspace(0.3, 1.2, len(truth.traces))[:, None]

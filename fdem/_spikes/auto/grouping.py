@@ -44,6 +44,8 @@ def regroup(
         parent = templates[owner] if owner < len(templates) else None
         size = min(len(everyone), _MOST_AVERAGED if parent else _MOST_CLUSTERED)
         chosen = everyone[np.arange(size) * len(everyone) // size]
+        chosen = chosen[_is_first_of_its_kind(seen.features[chosen])]
+        size = len(chosen)
         features = residuals = seen.features[chosen]
         if parent:
             own = space.features_of(parent.waveform[None], homes[[owner]])
@@ -70,6 +72,21 @@ def regroup(
         task for task in enumerate(members(seen.owners, len(homes))) if len(task[1]) >= SMALLEST
     ]
     return [group for groups in job.threads.map(groups_of, tasks) for group in groups]
+
+
+def _is_first_of_its_kind(features: NDArray) -> NDArray:
+    """False for spikes that repeat an earlier one, noise and all, as in a looped recording.
+
+    They are no new evidence, and a few copies of anything would pass for a cluster.
+    """
+    points = features[:, :3].reshape(len(features), -1)
+    points = points - points.mean(axis=0)
+    halves = (points**2).sum(axis=1) / 2 - 0.03 * np.count_nonzero(points[0])
+    closeness = points @ points.T
+    closeness -= halves
+    same = closeness > halves[:, None]
+    np.fill_diagonal(same, True)
+    return same.argmax(axis=1) == np.arange(len(points))
 
 
 def _is_locked(
