@@ -36,3 +36,14 @@ def income_growth(data):
     table = np.loadtxt(data / "income" / "pcpi_1958_2008.csv", delimiter=",", skiprows=1)
     growth = np.diff(np.log(table[:, 1:]), axis=0)
     return (growth[:, 1:] - growth[:, :1]).T
+
+
+def resonances(n_classes, seed, n_times=128):
+    """AR(2) classes with peaks at different frequencies; one has just 15 series."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.permutation([15, *rng.integers(15, 150, n_classes - 1)])
+    angles = 2 * np.pi * (0.02 + 0.46 * (np.arange(n_classes) + 0.5) / n_classes)
+    models = [[1.8 * np.cos(angle), -0.81] for angle in angles]
+    return labelled(
+        [autoregressive(rng, m, n, n_times) for m, n in zip(models, sizes, strict=True)]
+    )

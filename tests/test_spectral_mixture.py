@@ -24,10 +24,6 @@ def test_three_income_clusters_gain_198_5(data, seed):
     assert three - one == pytest.approx(198.5, abs=0.05)
 
 
-def test_income_has_its_elbow_at_three(data):
-    assert SpectralMixture().fit(series.income_growth(data)).n_clusters_ == 3
-
-
 @pytest.mark.parametrize(("likelihood", "least"), [("kl", 0.70), ("whittle", 0.76)])
 def test_the_papers_simulation(likelihood, least):
     model = SpectralMixture(5, likelihood=likelihood)

@@ -15,6 +15,7 @@ from .._threads import Threads
 from .em import Fit, Mixture
 from .families import Family
 from .features import Assignment, Features
+from .inputs import Ragged
 from .search import Effort, Search
 from .selection import Selection, as_given
 
@@ -24,26 +25,28 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     max_clusters: int
     random_state: Any
     n_threads: int | None
+    _length: int | None  # of the series in fit, if they had one
+    _shortest = 2
 
     @abstractmethod
     def _effort(self) -> Effort:
         """Check the options."""
 
     @abstractmethod
-    def _features(self, X: NDArray, threads: Threads, *, fitting: bool) -> Features:
+    def _prepare(self, X: Any) -> Family:
+        """Learn what is needed to describe the series, and return their likelihood."""
+
+    @abstractmethod
+    def _features(self, X: Any, threads: Threads) -> Features:
         """Describe the series."""
 
     @abstractmethod
-    def _choose(self, search: Search, n_series: int) -> tuple[list[Fit], Selection]:
+    def _choose(self, search: Search, X: Any) -> tuple[Fit, Selection]:
         """Fit 1, 2, ... clusters, and say which is best."""
 
     @abstractmethod
-    def _publish(self, mixture: Mixture, X: NDArray) -> None:
+    def _publish(self, mixture: Mixture, X: Any) -> None:
         """Set the attributes that describe the clusters."""
-
-    @property
-    @abstractmethod
-    def _family(self) -> Family: ...
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Cluster the series.
@@ -51,7 +54,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : array_like of shape (n_series, n_times) or (n_series, n_channels, n_times)
-            Finite series, none of them constant. `SlownessMixture` takes one channel.
+            Finite series, none of them constant; a DataFrame has one in each row. A list may hold
+            series of unequal length. `SlownessMixture` takes one channel.
         y : None
             Ignored.
 
@@ -64,25 +68,26 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         wanted = None
         if self.n_clusters != "auto":
             wanted = whole_number("n_clusters, if not 'auto',", self.n_clusters, minimum=1)
-        X = self._series(X, fitting=True)
+        series = self._series(X, fitting=True)
+        self.__dict__.pop("labels_", None)  # a refit that fails must not leave half of each model
+        self._family = self._prepare(series)
         with Threads(self.n_threads) as threads:
-            features = self._features(X, threads, fitting=True)
+            features = self._features(series, threads)
             search = Search(features, self._family, effort, self.random_state)
             if wanted is None:
-                fits, selection = self._choose(search, len(X))
-                fit = fits[selection.chosen - 1]
+                fit, selection = self._choose(search, series)
             else:
                 fit = search.fit(wanted)
                 selection = as_given(fit, search.one_cluster())
             self._linear_form = fit.mixture.linear_form(self._family)
             self.labels_ = features.assign(*self._linear_form).labels
-        self._publish(fit.mixture, X)
+        self._publish(fit.mixture, series)
         self.selection_, self.n_clusters_ = selection, fit.n_clusters
         self.log_likelihood_ = fit.log_likelihood
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
 
         if wanted is not None and fit.n_clusters < wanted:
-            _warn_of_fewer(X, fit.n_clusters, wanted)
+            _warn_of_fewer(series, fit.n_clusters, wanted)
         if not fit.converged:
             warnings.warn(
                 f"EM had not converged after max_iter={effort.max_iter} iterations; "
@@ -156,36 +161,72 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         return hasattr(self, "labels_")
 
     def _assign(self, X: ArrayLike, *, soft: bool = False) -> Assignment:
-        X = self._series(X, fitting=False)
+        series = self._series(X, fitting=False)
         with Threads(self.n_threads) as threads:
-            return self._features(X, threads, fitting=False).assign(*self._linear_form, soft=soft)
+            return self._features(series, threads).assign(*self._linear_form, soft=soft)
 
-    def _series(self, X: ArrayLike, *, fitting: bool) -> NDArray:
+    def _series(self, X: Any, *, fitting: bool) -> NDArray | Ragged:
         if not fitting:
             check_is_fitted(self)
-        if isinstance(X, np.ma.MaskedArray):
-            X = real_array("X", X)
-        series = validate_data(
-            self, X, reset=fitting, allow_nd=True, ensure_all_finite=False, ensure_min_features=2
-        )
-        if series.ndim > 3 or series.shape[-1] < 2 or series.size == 0:
+        series: NDArray | Ragged
+        if _is_ragged(X) or (not fitting and self._length is None):
+            series = _ragged(X)
+            length = None
+            if fitting:
+                self.__dict__.pop("n_features_in_", None)
+                self.__dict__.pop("feature_names_in_", None)
+        else:
+            series = validate_data(
+                self,
+                real_array("X", X) if isinstance(X, np.ma.MaskedArray) else X,
+                reset=fitting,
+                allow_nd=True,
+                ensure_all_finite=False,
+                ensure_min_features=self._shortest if fitting else 1,
+            )
+            length = np.shape(series)[-1]
+        shape = series[0].shape
+        if len(shape) > 2 or 0 in shape or shape[-1] < self._shortest:
             raise ValueError(
                 "X must have shape (n_series, n_times) or (n_series, n_channels, n_times) with "
-                f"at least 2 times, not {series.shape}"
+                f"at least {self._shortest} times, not {(len(series), *shape)}"
             )
         if fitting:
-            self._series_shape = series.shape[1:]
-        elif series.shape[1:] != self._series_shape:
+            self._channels, self._length = shape[:-1], length
+        elif shape[:-1] != self._channels or length not in (None, self._length):
+            fitted = (*self._channels, self._length or "any length")
             raise ValueError(
-                f"each series in X has shape {series.shape[1:]}, but the model was fitted to "
-                f"{self._series_shape}; pass series of that shape"
+                f"each series in X has shape {shape}, but the model was fitted to {fitted}; "
+                "pass series of that shape"
             )
         return series
 
 
-def _warn_of_fewer(X: NDArray, found: int, wanted: int) -> None:
-    firsts = np.unique(X.reshape(len(X), -1), axis=0, return_index=True)[1]
-    repeats = np.setdiff1d(np.arange(len(X)), firsts)
+def _is_ragged(X: Any) -> bool:
+    if isinstance(X, list | tuple):
+        return len({np.shape(one) for one in X}) > 1
+    return (
+        getattr(X, "dtype", None) == np.dtype(object)
+        and X.ndim == 1
+        and len(X) > 0
+        and np.ndim(next(iter(X))) > 0
+    )
+
+
+def _ragged(X: Any) -> Ragged:
+    series = [
+        real_array("each series", one) for one in (X.to_numpy() if hasattr(X, "columns") else X)
+    ]
+    if len({one.shape[:-1] for one in series}) != 1:
+        raise ValueError("X must hold series that all have the same channels, and at least one")
+    if short := [i for i, one in enumerate(series) if one.shape[-1] < 3]:
+        raise ValueError(f"X has fewer than 3 samples in rows {listing(short)}; remove them")
+    return series
+
+
+def _warn_of_fewer(X: NDArray | Ragged, found: int, wanted: int) -> None:
+    firsts: dict[bytes, int] = {}
+    repeats = [i for i, one in enumerate(X) if firsts.setdefault(one.tobytes(), i) != i]
     cause = f"; rows {listing(repeats)} repeat earlier rows" if len(repeats) else ""
     warnings.warn(
         f"the {len(X)} series fill only {found} of the {wanted} clusters asked for{cause}. "

@@ -25,29 +25,25 @@ def floored(spectra: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class KullbackLeibler:
-    """The paper's likelihood: -T [KL(p || f) + H(p)] = T sum_j p_j log f_j."""
+    """The paper's likelihood: -n [KL(p || f) + H(p)] = n sum_j p_j log f_j."""
 
-    n_times: int
+    n_observations: float
     shrinkage: float = 0.5
 
     def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
-        return self.n_times * np.log(floored(means)), np.zeros(means.shape[:-1])
+        return self.n_observations * np.log(floored(means)), np.zeros(means.shape[:-1])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Whittle:
-    """Exponential bins: -sum_j (log f_j + p_j / f_j). The Nyquist bin is real and counts half."""
+    """Exponential bins: -sum_j v_j (log f_j + p_j / f_j)."""
 
-    n_times: int
+    bin_weights: NDArray
     shrinkage: float = 0.5
 
     def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
         spectra = floored(means)
-        n_bins = self.n_times // 2
-        weights = np.ones(means.shape[-1])
-        if self.n_times % 2 == 0:
-            weights[n_bins - 1 :: n_bins] = 0.5
-        return -weights / spectra, -(weights * np.log(spectra)).sum(axis=-1)
+        return -self.bin_weights / spectra, -(self.bin_weights * np.log(spectra)).sum(axis=-1)
 
 
 @dataclass(frozen=True)

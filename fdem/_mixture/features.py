@@ -1,6 +1,7 @@
 """A table of features in the layout of the EM kernels, and the passes that they make over it."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -131,16 +132,26 @@ class Features:
         return self._panels[block.start // lanes : math.ceil(block.stop / lanes)]
 
 
-def spectral_features(series: NDArray, threads: Threads) -> Features:
-    """The pmfs of series (n, channels, T), made a block at a time so that they exist only once."""
-    n_series, n_channels, n_times = series.shape
-    features = Features(n_series, n_channels * (n_times // 2), precision(series.dtype), threads)
+def spectral_features(
+    series: NDArray, threads: Threads, finish: Callable[[NDArray], NDArray] | None = None
+) -> Features:
+    """The pmfs of series (n, channels, T), made a block at a time so that they exist only once.
+
+    `finish` turns a block of them, (n, channels, bins), into the features.
+    """
+    real, shape = precision(series.dtype), (series.shape[1], series.shape[2] // 2)
+    width = finish(np.ones((1, *shape), real)).size if finish else math.prod(shape)
+    features = Features(len(series), width, real, threads)
 
     def work(block: slice) -> NDArray:
-        pmf = np.empty((block.stop - block.start, n_channels, n_times // 2), features.dtype)
-        faulty = fill_pmf(series[block], pmf)
-        features.store(block, pmf.reshape(len(pmf), -1))
-        return block.start + faulty
+        faulty = []
+        rows = np.empty((block.stop - block.start, width), real)
+        for part in spans(len(rows), max(1, _BLOCK_VALUES // math.prod(shape))):
+            pmf = np.empty((part.stop - part.start, *shape), real)
+            faulty.append(block.start + part.start + fill_pmf(series[block][part], pmf))
+            rows[part] = (finish(pmf) if finish else pmf).reshape(len(pmf), -1)
+        features.store(block, rows)
+        return np.concatenate(faulty)
 
     refuse_rows(series, threads.map(work, features.blocks))
     return features

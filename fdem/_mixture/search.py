@@ -39,23 +39,34 @@ class Search:
     ) -> None:
         self._features, self._family, self._effort = features, family, effort
         self._rng = random_generator(random_state)
-        self._sample = features
+        self.sample, self.sampled_rows = features, np.arange(features.n_rows)
         if features.n_rows > 2 * _SAMPLE_SIZE:
-            chosen = np.sort(self._rng.choice(features.n_rows, _SAMPLE_SIZE, replace=False))
-            self._sample = Features.of(features.rows(chosen), features.threads)
+            self.sampled_rows = np.sort(
+                self._rng.choice(features.n_rows, _SAMPLE_SIZE, replace=False)
+            )
+            self.sample = Features.of(features.rows(self.sampled_rows), features.threads)
 
     def fit(self, n_clusters: int, smaller: Fit | None = None) -> Fit:
         """The best mixture of at most `n_clusters`; some starts grow from a `smaller` one."""
-        n_clusters = min(n_clusters, self._sample.n_rows)
+        n_clusters = min(n_clusters, self.sample.n_rows)
         if n_clusters == 1 and self._effort.tol > 0:
             return self.one_cluster()
         means = self._starts(n_clusters, smaller)
         starts = Mixture(np.full(means.shape[:2], 1 / n_clusters), means)
-        limits = self._effort.max_iter, self._effort.tol
-        if self._sample is not self._features and len(means) > 1:
-            starts = race(self._sample, self._family, starts, *limits).mixture.take(None)
-        fit = race(self._features, self._family, starts, *limits)
-        return tidy(fit, self._features, self._family)
+        if self.sample is not self._features and len(means) > 1:
+            starts = self._race(self.sample, starts).mixture.take(None)
+        return tidy(self._race(self._features, starts), self._features, self._family)
+
+    def fit_from(self, shares: NDArray) -> Fit:
+        """The mixture that EM reaches from responsibilities (K, n) for the sample."""
+        sizes = shares.sum(axis=1) + 1e-12
+        means = shares @ self.sample.rows(np.arange(self.sample.n_rows)) / sizes[:, None]
+        start = Mixture(sizes / sizes.sum(), means).take(None)
+        return tidy(self._race(self._features, start), self._features, self._family)
+
+    def shares(self, fit: Fit) -> NDArray:
+        """The sample's responsibilities, (K, n)."""
+        return self.sample.assign(*fit.mixture.linear_form(self._family), soft=True).probabilities.T
 
     def one_cluster(self) -> Fit:
         """The overall mean, which needs no search."""
@@ -74,21 +85,22 @@ class Search:
             fits.append(fit)
         return fits
 
+    def _race(self, features: Features, starts: Mixture) -> Fit:
+        return race(features, self._family, starts, self._effort.max_iter, self._effort.tol)
+
     @cached_property
     def _seeder(self) -> Seeder:
-        return Seeder(self._sample, self._family, self._rng)
+        return Seeder(self.sample, self._family, self._rng)
 
     def _starts(self, n_clusters: int, smaller: Fit | None) -> NDArray:
         if n_clusters == 1:
             return self._features.mean[None, None]
         init, n_init = self._effort.init, self._effort.n_init
         if isinstance(n_init, str):  # few series have many local optima, and restarts are cheap
-            n_init = min(
-                max((1 << 19) // (self._sample.n_rows * (self._sample.width + 16)), 32), 256
-            )
+            n_init = min(max((1 << 19) // (self.sample.n_rows * (self.sample.width + 16)), 32), 256)
         n_random = {"random": n_init, "k-means++": 0, "auto": n_init // 2}[init]
         n_grown = (n_init - n_random) // 2 if smaller else 0
-        starts = [random_partitions(self._sample, n_random, n_clusters, self._rng)]
+        starts = [random_partitions(self.sample, n_random, n_clusters, self._rng)]
         if smaller and n_grown:
             starts.append(self._seeder.spread(n_grown, n_clusters, smaller.mixture.means))
         if n_init > n_random:

@@ -10,6 +10,12 @@ from .em import Fit
 # Sharpness is the likelihood that cluster K gains, over the most that any later cluster does.
 _ELBOW = 1.5
 _SHARP_ELBOW = 2.0
+_PLAIN_ELBOW = 4.0  # outweighs BIC
+# Differences in BIC too small to overrule an elbow, and to make a first split.
+_WEAK_EVIDENCE = 3.0
+_FIRST_SPLIT = 10.0
+
+CRITERIA = ("auto", "nec", "elbow", "bic")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +31,7 @@ class Selection:
     nec : ndarray of shape (n_tried,)
         Entropy over the gain in log-likelihood since K = 1; NaN at K = 1.
     bic : ndarray of shape (n_tried,) or None
-        Where the choice used it. Lower is better.
+        Lower is better. None where it does not apply.
     candidates : tuple of int
         The values of K that some criterion favours.
     chosen : int
@@ -58,38 +64,91 @@ def as_given(fit: Fit, one_cluster: Fit) -> Selection:
     return Selection(*_curves(fits), None, (k,), k, "The number of clusters was given.")
 
 
-def by_bic(fits: list[Fit], n_series: int, parameters_per_cluster: int) -> Selection:
-    sizes, likelihood, entropy, nec = _curves(fits)
-    bic = (sizes * (parameters_per_cluster + 1) - 1) * np.log(n_series) - 2 * likelihood
-    k = int(sizes[bic.argmin()])
-    return Selection(sizes, likelihood, entropy, nec, bic, (k,), k, f"K = {k} has the lowest BIC.")
+def by_bic(fits: list[Fit], bic: NDArray) -> Selection:
+    k = int(bic.argmin()) + 1
+    return Selection(*_curves(fits), bic, (k,), k, f"K = {k} has the lowest BIC.")
 
 
-def by_nec_and_elbow(fits: list[Fit], max_clusters: int) -> Selection:
-    """The paper's reading of its plots, as a rule. `fits` may go one past `max_clusters`."""
-    sizes, likelihood, entropy, nec = _curves(fits)
-    gains = np.diff(likelihood)
-    # Fitting noise gains about a nat a feature, so later gains never count as less.
-    later = np.maximum.accumulate(np.append(gains, fits[0].mixture.means.shape[-1])[::-1])[::-1]
-    sharpness = dict(zip(range(2, max_clusters + 1), gains / later[1:], strict=False))
-    elbows = [k for k in sharpness if sharpness[k] >= _ELBOW]
-    minima = [k for k in sharpness if nec[k - 1] <= np.nanmin(nec[k - 2 : k + 1])]
+class Evidence:
+    """What the fits of 1, 2, ... clusters say. They may go one past `max_clusters`."""
 
-    if not elbows:
-        chosen, reason = 1, "K = 1: the likelihood has no elbow, so no split stands out."
-    else:
-        sharp = [k for k in elbows if sharpness[k] >= _SHARP_ELBOW]
-        elbow = sharp[-1] if sharp else max(elbows, key=sharpness.__getitem__)
-        which = "last sharp" if sharp else "sharpest"
-        if elbow + 1 in minima and elbow not in minima:
-            chosen = elbow + 1
-            reason = f"K = {chosen} is a local minimum of NEC, just past the {which} elbow."
-        else:
-            chosen = elbow
-            reason = f"K = {chosen} is the likelihood's {which} elbow"
-            reason += ", and a local minimum of NEC." if elbow in minima else "."
-    candidates = tuple(sorted({chosen, *elbows, *minima}))
-    return Selection(sizes, likelihood, entropy, nec, None, candidates, chosen, reason)
+    def __init__(self, fits: list[Fit], max_clusters: int, bic: NDArray | None = None) -> None:
+        self._curves, self._bic, self._max_clusters = _curves(fits), bic, max_clusters
+        _, likelihood, _, self._nec = self._curves
+        gains = np.diff(likelihood)
+        # Fitting noise gains about a nat a feature, so later gains never count as less.
+        floor = fits[0].mixture.means.shape[-1]
+        later = np.maximum.accumulate(np.append(gains, floor)[::-1])[::-1]
+        self._sharpness = dict(zip(range(2, max_clusters + 1), gains / later[1:], strict=False))
+        self._elbows = [k for k, sharpness in self._sharpness.items() if sharpness >= _ELBOW]
+        self._minima = [
+            k for k in self._sharpness if self._nec[k - 1] <= np.nanmin(self._nec[k - 2 : k + 1])
+        ]
+
+    def select(self, criterion: str = "auto") -> Selection:
+        """Without a BIC, "auto" is the paper's reading of NEC and the elbow."""
+        combined = self._by_nec_and_elbow if self._bic is None else self._by_all
+        rules = {
+            "auto": combined,
+            "nec": self._by_nec,
+            "elbow": self._by_elbow,
+            "bic": self._by_bic,
+        }
+        chosen, reason = rules[criterion]()
+        candidates = {chosen, *self._elbows, *self._minima}
+        if self._bic is not None:
+            bic = self._bic[: self._max_clusters]
+            candidates.update((1 + np.flatnonzero(bic < bic.min() + _WEAK_EVIDENCE)).tolist())
+        return Selection(*self._curves, self._bic, tuple(sorted(candidates)), chosen, reason)
+
+    def _by_nec(self) -> tuple[int, str]:
+        k = min(self._sharpness, key=lambda k: self._nec[k - 1], default=1)
+        if k == 1 or self._nec[k - 1] > 1:  # NEC counts as 1 for one cluster
+            return 1, "K = 1: no split has a NEC below 1."
+        return k, f"K = {k} has the lowest NEC."
+
+    def _by_elbow(self) -> tuple[int, str]:
+        if not self._elbows:
+            return 1, "K = 1: the likelihood has no elbow, so no split stands out."
+        if sharp := [k for k in self._elbows if self._sharpness[k] >= _SHARP_ELBOW]:
+            return sharp[-1], f"K = {sharp[-1]} is the likelihood's last sharp elbow."
+        k = max(self._elbows, key=self._sharpness.__getitem__)
+        return k, f"K = {k} is the likelihood's sharpest elbow."
+
+    def _by_bic(self) -> tuple[int, str]:
+        assert self._bic is not None
+        k = int(self._bic[: self._max_clusters].argmin()) + 1
+        return k, f"K = {k} has the lowest BIC."
+
+    def _by_nec_and_elbow(self) -> tuple[int, str]:
+        k, reason = self._by_elbow()
+        if k > 1 and k + 1 in self._minima and k not in self._minima:
+            return k + 1, f"K = {k + 1} is a local minimum of NEC, just past the elbow at {k}."
+        return k, reason
+
+    def _by_all(self) -> tuple[int, str]:
+        assert self._bic is not None
+        (k, reason), excess = self._by_bic(), self._bic - self._bic.min()
+        if excess[0] < _FIRST_SPLIT:
+            return 1, "K = 1: by BIC, the series differ no more than those of one spectrum would."
+        if self._bic.argmin() >= max(self._max_clusters - 1, 5):
+            still_falling = (
+                f"BIC still falls at K = {k}: the series vary more than a few spectra do."
+            )
+            if (fallback := self._by_nec_and_elbow())[0] > 1:
+                return fallback[0], f"{fallback[1]} {still_falling}"
+            return k, f"{still_falling} The likelihood has no elbow to settle for."
+        if plain := [e for e in self._elbows if e > k and self._sharpness[e] >= _PLAIN_ELBOW]:
+            return plain[-1], f"K = {plain[-1]} is a very sharp elbow, past the lowest BIC at {k}."
+        backed = {e: "an elbow of the likelihood" for e in self._elbows}
+        backed |= {m: "a local minimum of NEC" for m in self._minima if m not in backed}
+        near_best = [c for c in backed if excess[c - 1] < _WEAK_EVIDENCE]
+        close = max(near_best, key=self._sharpness.__getitem__, default=None)
+        if close is None:
+            return k, reason
+        if close == k:
+            return k, f"K = {k} has the lowest BIC, and is {backed[k]}."
+        return close, f"K = {close} is {backed[close]}, and its BIC is nearly the lowest."
 
 
 def _curves(fits: list[Fit]) -> tuple[NDArray, NDArray, NDArray, NDArray]:

@@ -13,6 +13,7 @@ from .em import Fit, Mixture
 from .estimator import MixtureEstimator
 from .families import Gaussian
 from .features import Features
+from .inputs import Ragged
 from .search import Effort, Search
 from .selection import Selection, by_bic
 
@@ -73,30 +74,41 @@ class SlownessMixture(MixtureEstimator):
         self.random_state = random_state
         self.n_threads = n_threads
 
-    @property
-    def _family(self) -> Gaussian:
-        return Gaussian(self._least_variance)
+    _shortest = 3
 
     def _effort(self) -> Effort:
         return Effort("k-means++", self.n_init, self.max_iter, self.tol)
 
-    def _features(self, X: NDArray, threads: Threads, *, fitting: bool) -> Features:
-        if X.ndim == 3:
-            raise ValueError("SlownessMixture takes (n_series, n_times); pass one channel of X")
-        y = np.log(np.maximum(slowness(X, n_threads=threads.count), _SLOWEST), dtype=np.float64)
-        refuse_rows(X[:, None], [np.flatnonzero(np.isnan(y))])
-        if fitting:
-            # Without a floor, a cluster of one series has an unbounded likelihood. The floor is
-            # higher for few series, where two or three lie close together by chance.
-            self._least_variance = max(y.var() * max(1e-4, min((8 / len(y)) ** 2, 0.1)), 1e-8)
+    def _prepare(self, X: NDArray | Ragged) -> Gaussian:
+        # Without a floor, a cluster of one series has an unbounded likelihood. The floor is
+        # higher for few series, where two or three lie close together by chance.
+        share = max(1e-4, min((8 / len(X)) ** 2, 0.1))
+        return Gaussian(max(share * float(_log_slowness(X, self.n_threads).var()), 1e-8))
+
+    def _features(self, X: NDArray | Ragged, threads: Threads) -> Features:
+        y = _log_slowness(X, threads.count)
         return Features.of(np.column_stack([y, y * y]), threads)
 
-    def _choose(self, search: Search, n_series: int) -> tuple[list[Fit], Selection]:
+    def _choose(self, search: Search, X: NDArray | Ragged) -> tuple[Fit, Selection]:
         fits = search.fit_each(self.max_clusters)
-        return fits, by_bic(fits, n_series, parameters_per_cluster=2)
+        bic = [(3 * f.n_clusters - 1) * np.log(len(X)) - 2 * f.log_likelihood for f in fits]
+        selection = by_bic(fits, np.array(bic))
+        return fits[selection.chosen - 1], selection
 
-    def _publish(self, mixture: Mixture, X: NDArray) -> None:
-        real = precision(X.dtype)
+    def _publish(self, mixture: Mixture, X: NDArray | Ragged) -> None:
+        assert isinstance(self._family, Gaussian)
+        real = precision(X[0].dtype)
         self.weights_ = mixture.weights.astype(real)
         self.means_ = mixture.means[:, 0].astype(real)
         self.variances_ = self._family.variances(mixture.means).astype(real)
+
+
+def _log_slowness(X: NDArray | Ragged, n_threads: int | None) -> NDArray:
+    if X[0].ndim > 1:
+        raise ValueError("SlownessMixture takes (n_series, n_times); pass one channel of X")
+    values = (
+        slowness(X, n_threads=n_threads) if isinstance(X, np.ndarray) else [slowness(x) for x in X]
+    )
+    y = np.log(np.maximum(values, _SLOWEST), dtype=np.float64)
+    refuse_rows(X, [np.flatnonzero(np.isnan(y))])
+    return y

@@ -1,28 +1,34 @@
 """The paper's frequency-domain EM, as an estimator."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import entr
-from sklearn.base import TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from .._checks import one_of
+from .._checks import one_of, positive_number, whole_number
 from .._kernels.arrays import precision
-from .._spectra.periodogram import frequencies, periodogram
-from .._threads import Threads, spans
+from .._spectra.variants import pmf_on_grid, taper
+from .._threads import Threads, single_threaded_blas
+from .autoregressive import Autoregressive
 from .em import Fit, Mixture
 from .estimator import MixtureEstimator
 from .families import Family, KullbackLeibler, Whittle, floored
-from .features import Features, spectral_features
+from .features import Features
+from .inputs import KINDS, Ragged, bins_of, series_weights
+from .referee import Referee
 from .search import Effort, Search
-from .selection import Selection, by_nec_and_elbow
+from .selection import CRITERIA, Evidence, Selection
 
-_LIKELIHOODS: dict[str, Callable[[int], Family]] = {"kl": KullbackLeibler, "whittle": Whittle}
+_LIKELIHOODS = ("kl", "whittle", "ar", "auto")
+# Square roots halve the differences between spectra, which takes 4 T to make up for; the other
+# factor of 2 keeps a weak second cluster from being absorbed.
+_TEMPERED_OBSERVATIONS = 8
+_PLAINLY_WORSE = 50  # in BIC
 
 
-class SpectralMixture(TransformerMixin, MixtureEstimator):
+class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, MixtureEstimator):
     """Cluster time series by their spectra, with Goerg's frequency-domain EM.
 
     Each periodogram is read as a probability mass function, over (channel, frequency) for
@@ -31,12 +37,26 @@ class SpectralMixture(TransformerMixin, MixtureEstimator):
     Parameters
     ----------
     n_clusters : int or "auto", default="auto"
-        "auto" chooses by NEC and the likelihood's elbow; see `selection_`.
+        "auto" chooses by `criterion`; see `selection_`.
     max_clusters : int, default=10
         The most that "auto" may choose.
-    likelihood : {"kl", "whittle"}, default="kl"
+    criterion : {"auto", "nec", "elbow", "bic"}, default="auto"
+        "auto" weighs all three. BIC applies only to series.
+    likelihood : {"kl", "whittle", "ar", "auto"}, default="kl"
         "kl" is the paper's. "whittle" takes each bin as exponential, so that weak frequencies
-        count as much as strong ones.
+        count as much as strong ones. "ar" is Whittle's with AR(`ar_order`) spectra. "auto" is
+        the most accurate on real data: "kl" on amplitude spectra in log-spaced bands.
+    ar_order : int, default=2
+        For ``likelihood="ar"``.
+    kind : {"series", "images", "matrices", "pmfs"}, default="series"
+        What X holds. Images (n, height, width) are read by their 2-D periodogram, and symmetric
+        positive semi-definite matrices (n, size, size) by their eigenvalues. "pmfs" are any
+        masses (n, n_bins) or (n, n_channels, n_bins), and are scaled to sum to 1.
+    n_observations : float, optional
+        The n of the "kl" likelihood: how many draws a pmf stands for. By default a series'
+        length, an image's pixels, a matrix's size, or twice the bins of a pmf.
+    sampling_rate : float, default=1.0
+        Samples in a unit of time; `frequencies_` are cycles in that unit.
     init : {"auto", "k-means++", "random"}, default="auto"
         "random" is the paper's random partition; "auto" gives half the restarts to each.
     n_init : int or "auto", default="auto"
@@ -57,16 +77,21 @@ class SpectralMixture(TransformerMixin, MixtureEstimator):
         Fewer than asked for, with a warning, if the series cannot fill them.
     weights_ : ndarray of shape (n_clusters_,)
     spectra_ : ndarray of shape (n_clusters_, n_times // 2)
-        Each sums to 1. (n_clusters_, n_channels, n_times // 2) for multichannel series.
+        Each sums to 1. (n_clusters_, n_channels, n_times // 2) for multichannel series,
+        and (n_clusters_, height, width // 2 + 1) for images. With ``likelihood="auto"`` the last
+        axis has bands. For unequal lengths, n_times is their 10% quantile.
     frequencies_ : ndarray of shape (n_times // 2,)
-        In cycles a sample.
+        In cycles a sample, times `sampling_rate`. (height, width // 2 + 1, 2) for images; bin
+        numbers for matrices and pmfs.
+    ar_coefficients_ : ndarray of shape (n_clusters_, ar_order)
+        With ``likelihood="ar"``; (n_clusters_, n_channels, ar_order) for multichannel series.
     log_likelihood_ : float
         Summed over series, in nats.
     n_iter_ : int
         Iterations of the winning restart over all the series.
     converged_ : bool
     selection_ : object
-        Arrays `n_clusters`, `log_likelihood`, `entropy` and `nec` with an entry for each K
+        Arrays `n_clusters`, `log_likelihood`, `entropy`, `nec` and `bic` with an entry for each K
         tried; the `candidates`; the K `chosen`; and the `reason`. Print it for a table.
 
     Examples
@@ -83,7 +108,12 @@ class SpectralMixture(TransformerMixin, MixtureEstimator):
         n_clusters: int | str = "auto",
         *,
         max_clusters: int = 10,
+        criterion: str = "auto",
         likelihood: str = "kl",
+        ar_order: int = 2,
+        kind: str = "series",
+        n_observations: float | None = None,
+        sampling_rate: float = 1.0,
         init: str = "auto",
         n_init: int | str = "auto",
         max_iter: int = 300,
@@ -93,7 +123,12 @@ class SpectralMixture(TransformerMixin, MixtureEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.max_clusters = max_clusters
+        self.criterion = criterion
         self.likelihood = likelihood
+        self.ar_order = ar_order
+        self.kind = kind
+        self.n_observations = n_observations
+        self.sampling_rate = sampling_rate
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -114,18 +149,16 @@ class SpectralMixture(TransformerMixin, MixtureEstimator):
         ndarray of shape (n_series, n_clusters_)
             In nats.
         """
-        pmf = periodogram(self._series(X, fitting=False), n_threads=self.n_threads)[1]
-        pmf = pmf.reshape(len(pmf), -1)
+        series = self._series(X, fitting=False)
         log_spectra = np.log(floored(self.spectra_.reshape(self.n_clusters_, -1)))
-        divergence = np.empty((len(pmf), self.n_clusters_), pmf.dtype)
         with Threads(self.n_threads) as threads:
+            features = self._features(series, threads)
 
-            def work(block: slice) -> None:
-                cross_entropy = -Features.of(pmf[block], threads).project(log_spectra).T
-                divergence[block] = cross_entropy - entr(pmf[block]).sum(axis=1, keepdims=True)
+            def entropy(block: slice) -> NDArray:
+                return entr(features.rows(np.arange(block.start, block.stop))).sum(axis=1)
 
-            threads.map(work, spans(len(pmf), 4096))
-        return np.maximum(divergence, 0, out=divergence)
+            entropies = np.concatenate(threads.map(entropy, features.blocks))
+        return np.ascontiguousarray((-features.project(log_spectra) - entropies).clip(0).T)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -134,23 +167,72 @@ class SpectralMixture(TransformerMixin, MixtureEstimator):
         return tags
 
     @property
-    def _family(self) -> Family:
-        return _LIKELIHOODS[self.likelihood](self._series_shape[-1])
+    def _n_features_out(self) -> int:
+        return self.n_clusters_
 
     def _effort(self) -> Effort:
         one_of("likelihood", self.likelihood, _LIKELIHOODS)
+        one_of("criterion", self.criterion, CRITERIA)
+        whole_number("ar_order", self.ar_order, minimum=1)
+        positive_number("sampling_rate", self.sampling_rate)
+        if one_of("kind", self.kind, KINDS) != "series" and self.likelihood in ("ar", "auto"):
+            raise ValueError(f"likelihood={self.likelihood!r} is for series; use 'kl' or 'whittle'")
+        if self.kind != "series" and self.criterion == "bic":
+            raise ValueError("criterion='bic' is for series; use 'auto', 'nec' or 'elbow'")
+        if self.n_observations is not None:
+            positive_number("n_observations", self.n_observations)
+            if self.likelihood in ("whittle", "ar"):
+                raise ValueError(f"n_observations has no part in {self.likelihood!r}; leave it out")
         return Effort(self.init, self.n_init, self.max_iter, self.tol)
 
-    def _features(self, X: NDArray, threads: Threads, *, fitting: bool) -> Features:
-        return spectral_features(X if X.ndim == 3 else X[:, None], threads)
+    def _prepare(self, X: NDArray | Ragged) -> Family:
+        bins = self._bins = bins_of(X, self.kind, banded=self.likelihood == "auto")
+        if self.likelihood in ("kl", "auto"):
+            factor = _TEMPERED_OBSERVATIONS if self.likelihood == "auto" else 1
+            return KullbackLeibler(self.n_observations or factor * bins.n_observations)
+        if self.likelihood == "whittle":
+            return Whittle(bins.weights)
+        most = min(len(bins.frequencies) // 2, 32)
+        if self.ar_order > most:
+            raise ValueError(f"ar_order can be at most {most} for series of this length; lower it")
+        return Autoregressive(Whittle(bins.weights), bins.frequencies, self.ar_order)
 
-    def _choose(self, search: Search, n_series: int) -> tuple[list[Fit], Selection]:
+    def _features(self, X: NDArray | Ragged, threads: Threads) -> Features:
+        if self._bins.kind != "series" and not isinstance(X, np.ndarray):
+            raise ValueError(f"{self._bins.kind} must all have the shape that they had in fit")
+        return self._bins.features(X, threads)
+
+    def _choose(self, search: Search, X: NDArray | Ragged) -> tuple[Fit, Selection]:
         fits = search.fit_each(self.max_clusters + 1)  # an elbow shows only from the next K
-        return fits, by_nec_and_elbow(fits, self.max_clusters)
+        if self.kind != "series" or self.criterion in ("nec", "elbow"):
+            selection = Evidence(fits, self.max_clusters).select(self.criterion)
+            return fits[selection.chosen - 1], selection
+        with single_threaded_blas():
+            own, best = self._referee(X, search).judge([search.shares(fit) for fit in fits])
+            bic = np.array([verdict.bic for verdict in best])
+            selection = Evidence(fits, self.max_clusters, bic).select(self.criterion)
+            i = selection.chosen - 1
+            # The likeliest fit may split a large class and miss a small one; the referee's won't.
+            if own[i].bic > bic[i] + _PLAINLY_WORSE:
+                refit = search.fit_from(best[i].shares)
+                if refit.n_clusters == selection.chosen:
+                    return refit, selection
+        return fits[i], selection
 
-    def _publish(self, mixture: Mixture, X: NDArray) -> None:
-        real = precision(X.dtype)
-        spectra = mixture.means / mixture.means.sum(axis=1, keepdims=True)
+    def _referee(self, X: NDArray | Ragged, search: Search) -> Referee:
+        n_times = self._bins.n_observations
+        pmf = pmf_on_grid([np.atleast_2d(X[i]) for i in search.sampled_rows], n_times, tapered=True)
+        inflation = np.mean(taper(n_times) ** 4) / np.mean(taper(n_times) ** 2) ** 2
+        return Referee(pmf, series_weights(pmf.shape[1:2], n_times), inflation)
+
+    def _publish(self, mixture: Mixture, X: NDArray | Ragged) -> None:
+        real, bins, spectra = precision(X[0].dtype), self._bins, mixture.means
+        if isinstance(self._family, Autoregressive):
+            phi = self._family.coefficients(spectra)
+            self.ar_coefficients_ = phi.reshape(len(spectra), *bins.shape[:-1], -1).astype(real)
+            spectra = self._family.spectra(spectra)
+        spectra = spectra / spectra.sum(axis=1, keepdims=True)
         self.weights_ = mixture.weights.astype(real)
-        self.spectra_ = spectra.reshape(len(spectra), *X.shape[1:-1], -1).astype(real)
-        self.frequencies_ = frequencies(X.shape[-1])
+        self.spectra_ = spectra.reshape(-1, *bins.shape).astype(real)
+        is_spectral = bins.kind in ("series", "images")
+        self.frequencies_ = bins.frequencies * (self.sampling_rate if is_spectral else 1)

@@ -1,6 +1,7 @@
 """The periodogram as a pmf, and the choice of transform."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -85,12 +86,12 @@ def fill_pmf(series: NDArray, pmf: NDArray) -> NDArray:
     return suspects[~(power > 0)]
 
 
-def refuse_rows(series: NDArray, faulty: list[NDArray]) -> None:
+def refuse_rows(series: NDArray | Sequence[NDArray], faulty: list[NDArray]) -> None:
     """Raise an error that names the rows without a spectrum, if there are any."""
     if not any(map(len, faulty)):
         return
     rows = np.concatenate(faulty)
-    finite = np.isfinite(series[rows]).all(axis=(1, 2))
+    finite = np.array([np.isfinite(series[row]).all() for row in rows])
     faults = {"NaN or inf in rows": rows[~finite], "constant series in rows": rows[finite]}
     found = "; ".join(f"{fault} {listing(at)}" for fault, at in faults.items() if len(at))
     raise ValueError(

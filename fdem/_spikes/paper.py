@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._mixture.families import KullbackLeibler
 from .._mixture.features import spectral_features
 from .._mixture.search import Effort, Search
-from .._mixture.selection import by_nec_and_elbow
+from .._mixture.selection import Evidence
 from .._slowness import sliding_slowness
 from .._threads import Threads
 from .chunks import Chunk
@@ -149,7 +149,7 @@ def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
     family = KullbackLeibler(detector.window)
     search = Search(features, family, Effort("auto", 32, 300, 1e-5), job.rng)
     fits = search.fit_each(_MOST_CLUSTERS + 1)
-    return fits[by_nec_and_elbow(fits, _MOST_CLUSTERS).chosen - 1].mixture.linear_form(family)
+    return fits[Evidence(fits, _MOST_CLUSTERS).select().chosen - 1].mixture.linear_form(family)
 
 
 def _findings(piece: Piece, events: Events) -> Findings:
