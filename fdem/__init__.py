@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._io.recording import Recording
     from ._mixture.slowness_mixture import SlownessMixture
     from ._mixture.spectral_mixture import SpectralMixture
+    from ._report.plots import plot_selection, plot_spectra
     from ._slowness import SlownessStream, sliding_slowness, slowness
     from ._spectra.periodogram import periodogram
     from ._spikes.api import detect_spikes, sort_spikes
@@ -27,6 +28,8 @@ __all__ = [
     "detect_spikes",
     "open_recording",
     "periodogram",
+    "plot_selection",
+    "plot_spectra",
     "sliding_slowness",
     "slowness",
     "sort_spikes",
@@ -43,6 +46,8 @@ _HOMES = {
     "detect_spikes": "_spikes.api",
     "open_recording": "_io.opening",
     "periodogram": "_spectra.periodogram",
+    "plot_selection": "_report.plots",
+    "plot_spectra": "_report.plots",
     "sliding_slowness": "_slowness",
     "slowness": "_slowness",
     "sort_spikes": "_spikes.api",

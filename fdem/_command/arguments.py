@@ -13,6 +13,9 @@ FLAG_OF_OPTION = {
     "band_hz": "--band",
     "tolerance": "--tolerance",
     "exclude_channels": "--exclude",
+    "n_clusters": "--clusters",
+    "max_clusters": "--max-clusters",
+    "ar_order": "--ar-order",
     "n_threads": "--threads",
     "random_state": "--seed",
 }
@@ -43,7 +46,15 @@ def parser() -> argparse.ArgumentParser:
         _add_recording(each)
         _add_method(each)
         _add_output(each, required=True)
-    sort.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+
+    cluster = command("cluster", "cluster", "cluster the series in a table by their spectra")
+    _add_clustering(cluster)
+    _add_output(cluster, required=True)
+    _add_table(cluster)
+    for each in (sort, cluster):
+        each.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    for each in (demo, detect, sort, cluster):
+        each.add_argument("--threads", type=int, metavar="N", help="default: every core")
 
     command("info", "info", "show the version, the vector target and the threads")
     return top
@@ -61,9 +72,49 @@ def _add_recording(command: argparse.ArgumentParser) -> None:
 
 
 def _add_method(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--method", choices=["auto", "paper"], default="auto", help="default: auto"
+    )
+
+
+def _add_clustering(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--method", choices=["auto", "paper"], default="auto", help="default: auto")
-    add("--threads", type=int, metavar="N", help="default: every core")
+    add("table", type=Path, metavar="TABLE", help="CSV, TSV or Excel")
+    add("--clusters", type=_count_or_auto, default="auto", metavar="K", help="default: auto")
+    add("--max-clusters", type=int, default=10, metavar="K", help="for auto; default: 10")
+    add(
+        "--criterion", choices=["auto", "nec", "elbow", "bic"], default="auto", help="of choosing K"
+    )
+    add("--likelihood", choices=["kl", "whittle", "ar", "auto"], default="kl", help="default: kl")
+    add("--ar-order", type=int, default=2, metavar="P", help="for the likelihood ar; default: 2")
+    add("--growth", action="store_true", help="take log differences")
+    add("--baseline", metavar="NAME", help="subtract this series, and leave it out")
+
+
+def _add_table(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("picking series and times").add_argument
+    add("--where", action="append", default=[], metavar="COLUMN=VALUE", help="keep these rows")
+    add(
+        "--drop", action="extend", nargs="+", default=[], metavar="NAME", help="series to leave out"
+    )
+    add("--from", dest="first", metavar="TIME", help="the first time to use")
+    add("--to", dest="last", metavar="TIME", help="the last time to use")
+    add = command.add_argument_group("reading the table, where it is ambiguous").add_argument
+    add("--layout", choices=["rows", "columns", "long"], help="what holds one series")
+    add("--names", metavar="COLUMN", help="the column of names, by heading or number")
+    add("--time", metavar="COLUMN", help="the column of times")
+    add("--value", metavar="COLUMN", help="the column of values, in long form")
+    add("--sheet", metavar="NAME", help="of a spreadsheet")
+    add("--encoding", metavar="NAME", help="as utf-8, cp1252 or shift_jis")
+    add("--separator", metavar="MARK", help="a character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    add("--missing", action="append", default=[], metavar="MARK", help="another mark of a gap")
+
+
+def _count_or_auto(text: str) -> int | str:
+    if text != "auto" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"give a number of at least 1, or auto, not {text!r}")
+    return text if text == "auto" else int(text)
 
 
 def _add_output(command: argparse.ArgumentParser, *, required: bool) -> None:

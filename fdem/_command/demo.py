@@ -6,7 +6,8 @@ from argparse import Namespace
 from .._io.opening import as_recording
 from .._simulation import accuracies, simulate
 from .._spikes import pipeline
-from .output import check_folder, write_spikes
+from .output import check_folder
+from .spikes import write_spikes
 from .terminal import progress_bar, summary
 
 

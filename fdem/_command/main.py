@@ -1,5 +1,6 @@
 """Run a command, and turn what goes wrong into one line on standard error."""
 
+import io
 import os
 import re
 import sys
@@ -13,6 +14,8 @@ from .arguments import FLAG_OF_OPTION, parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)

@@ -1,16 +1,18 @@
 """Result files. Each appears whole or not at all, and none is replaced unasked."""
 
+import csv
+import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._spikes.results import Sorting, Spikes
 from .._threads import spans
 
-_NAMES = ("spikes.csv", "units.csv")
+# The first two each mark a whole result, so they are the first to go and the last to come.
+_NAMES = ("spikes.csv", "labels.csv", "units.csv", "spectra.csv", "skipped.csv", "report.html")
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
@@ -25,26 +27,16 @@ def check_folder(folder: Path, overwrite: bool) -> None:
             raise FileExistsError(f"{folder / name} exists; give another --out, or add --overwrite")
 
 
-def write_spikes(result: Spikes, folder: Path) -> None:
-    spikes = {"sample": result.times, "time_s": result.times / result.sampling_rate}
-    tables = {}
-    if isinstance(result, Sorting):
-        spikes["unit"] = result.labels
-        fields = {name: result.units[name] for name in result.units.dtype.names or ()}
-        tables["units.csv"] = {"unit": np.arange(len(result.units)), **fields}
-    spikes["channel"] = result.channels
-    if len(result.segment_starts) > 1:
-        spikes |= {"segment": result.segments, "segment_sample": result.segment_times}
-    _write_together(folder, tables | {"spikes.csv": spikes})
-
-
-def _write_together(folder: Path, tables: Mapping[str, Mapping[str, NDArray]]) -> None:
-    """The last table is the last to appear, so its presence says that the result is whole."""
+def write_together(folder: Path, files: Mapping[str, Iterable[str]]) -> None:
+    """Write each file's text; the last file is the last to appear."""
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in tables}
+    drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in files}
     try:
-        for name, columns in tables.items():
-            _write_csv(drafts[name], columns)
+        for name, text in files.items():
+            with open(drafts[name], "w", encoding="utf-8", newline="") as file:
+                file.writelines(text)
+                file.flush()
+                os.fsync(file.fileno())
         for name in _NAMES:
             (folder / name).unlink(missing_ok=True)
         for name, draft in drafts.items():
@@ -58,12 +50,17 @@ def _write_together(folder: Path, tables: Mapping[str, Mapping[str, NDArray]]) -
             draft.unlink(missing_ok=True)
 
 
-def _write_csv(path: Path, columns: Mapping[str, NDArray]) -> None:
-    row = ",".join("%.6f" if c.dtype.kind == "f" else "%s" for c in columns.values()) + "\n"
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        file.write(",".join(columns) + "\n")
-        for block in spans(len(next(iter(columns.values()))), 1 << 16):
-            cells = (column[block].tolist() for column in columns.values())
-            file.writelines(row % values for values in zip(*cells, strict=True))
-        file.flush()
-        os.fsync(file.fileno())
+def csv_file(columns: Mapping[str, Sequence | NDArray]) -> Iterator[str]:
+    yield ",".join(columns) + "\n"
+    for block in spans(len(next(iter(columns.values()))), 1 << 16):
+        text = io.StringIO()
+        cells = (_cells(column[block]) for column in columns.values())
+        csv.writer(text, lineterminator="\n").writerows(zip(*cells, strict=True))
+        yield text.getvalue()
+
+
+def _cells(column: Sequence | NDArray) -> Iterable:
+    if not isinstance(column, np.ndarray):
+        # A spreadsheet would run a name that starts like a formula.
+        return ("'" + name if name.startswith(("=", "+", "-", "@")) else name for name in column)
+    return map("{:.12g}".format, column.tolist()) if column.dtype.kind == "f" else column.tolist()

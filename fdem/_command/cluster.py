@@ -1,0 +1,99 @@
+"""fdem cluster"""
+
+import warnings
+from argparse import Namespace
+from dataclasses import fields
+
+import numpy as np
+
+from .._checks import listing
+from .._mixture.spectral_mixture import SpectralMixture
+from .._report.clusters import cluster_report, cycles
+from .._tables.options import TableOptions
+from .._tables.series import NamedSeries, read_series
+from .output import check_folder, csv_file, write_together
+
+_MOST_NAMED = 20
+
+
+def run(arguments: Namespace) -> None:
+    check_folder(arguments.out, arguments.overwrite)
+    options = TableOptions(**{f.name: getattr(arguments, f.name) for f in fields(TableOptions)})
+    with warnings.catch_warnings(record=True) as caught:
+        series = read_series(arguments.table, options)
+        distinct = _first_copies(series)
+        model = SpectralMixture(
+            arguments.clusters,
+            max_clusters=arguments.max_clusters,
+            criterion=arguments.criterion,
+            likelihood=arguments.likelihood,
+            ar_order=arguments.ar_order,
+            sampling_rate=series.sampling_rate,
+            random_state=arguments.seed,
+            n_threads=arguments.threads,
+        ).fit(series.values[distinct])
+    cautions = [str(warning.message) for warning in caught]
+    probabilities = model.predict_proba(series.values)
+    labels, clusters = probabilities.argmax(axis=1), range(model.n_clusters_)
+
+    notes = [f"Read {series.reading}.", *_steps_taken(options)]
+    spectra = {
+        "frequency": model.frequencies_,
+        f"period_{series.time_unit}s": 1 / model.frequencies_,
+    }
+    files = {
+        "spectra.csv": csv_file(spectra | {f"cluster_{k}": model.spectra_[k] for k in clusters}),
+        "report.html": [
+            cluster_report(
+                f"Clusters in {arguments.table.name}",
+                series,
+                model,
+                probabilities,
+                notes + cautions,
+            )
+        ],
+    }
+    if series.skipped:
+        names, reasons = zip(*series.skipped, strict=True)
+        files["skipped.csv"] = csv_file({"name": names, "reason": reasons})
+    shares = {f"probability_{k}": probabilities[:, k].round(6) for k in clusters}
+    files["labels.csv"] = csv_file({"name": series.names, "cluster": labels} | shares)
+    write_together(arguments.out, files)
+
+    for name, reason in series.skipped[:_MOST_NAMED]:
+        warnings.warn(f"skipped {name}, which has {reason}", stacklevel=1)
+    if len(series.skipped) > _MOST_NAMED:
+        warnings.warn(
+            f"skipped {len(series.skipped) - _MOST_NAMED} more; see skipped.csv", stacklevel=1
+        )
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=1)
+    print(*notes, model.selection_.reason, "", sep="\n")
+    for k in clusters:
+        members = [series.names[i] for i in np.flatnonzero(labels == k)]
+        print(f"cluster {k}: {len(members)} series; cycles: {cycles(model, k, series.time_unit)}")
+        print(f"  {listing(members, 8)}")
+    print(f"\nWrote {', '.join(sorted(files))} to {arguments.out}")
+
+
+def _first_copies(series: NamedSeries) -> list[int]:
+    """The rows to fit: a copy of a series is no further evidence."""
+    firsts: dict[bytes, int] = {}
+    copies = [
+        f"{series.names[i]} (as {series.names[first]})"
+        for i, values in enumerate(series.values)
+        if (first := firsts.setdefault(values.tobytes(), i)) != i
+    ]
+    if copies:
+        warnings.warn(
+            f"duplicates are skipped in the fit, and then labelled: {listing(copies)}",
+            stacklevel=1,
+        )
+    return list(firsts.values())
+
+
+def _steps_taken(options: TableOptions) -> list[str]:
+    steps = ["took growth rates (log differences)"] * options.growth
+    steps += [f"subtracted {options.baseline}"] * (options.baseline is not None)
+    steps += [f"left out {listing(options.drop)}"] * bool(options.drop)
+    return [f"Then {'; '.join(steps)}."] if steps else []

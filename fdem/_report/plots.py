@@ -1,0 +1,83 @@
+"""Pictures of a fitted mixture."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from sklearn.utils.validation import check_is_fitted
+
+if TYPE_CHECKING:
+    from .._mixture.spectral_mixture import SpectralMixture
+
+
+def plot_spectra(model: "SpectralMixture", *, ax: Axes | None = None) -> Axes:
+    """Draw each cluster's spectrum.
+
+    Parameters
+    ----------
+    model : SpectralMixture
+        Fitted. Channels are summed. For images, so is the first axis.
+    ax : matplotlib.axes.Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With a line for each cluster, in the colours "C0", "C1", ...
+    """
+    check_is_fitted(model)
+    ax, frequencies = ax or _new_axes(), model.frequencies_
+    if model.kind == "images":
+        frequencies = frequencies[0, :, 1]
+    spectra = model.spectra_.reshape(model.n_clusters_, -1, len(frequencies)).sum(axis=1)
+    sizes = np.bincount(model.labels_, minlength=model.n_clusters_)
+    for k, (spectrum, size) in enumerate(zip(spectra, sizes, strict=True)):
+        ax.plot(frequencies, spectrum, color=f"C{k}", label=f"cluster {k} (n = {size})")
+    if spectra.max() > 100 * np.median(spectra):
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=max(spectra.min(), 1e-8 * spectra.max()) / 2)
+    else:
+        ax.set_ylim(bottom=0)
+    unit = "frequency (cycles a sample)" if model.sampling_rate == 1 else "frequency"
+    ax.set_xlabel({"matrices": "eigenvalue, largest first", "pmfs": "bin"}.get(model.kind, unit))
+    ax.set_ylabel("share of the variance")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_selection(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the log-likelihood and NEC by number of clusters, and mark the choice.
+
+    Parameters
+    ----------
+    model : SpectralMixture or SlownessMixture
+        Fitted.
+    ax : matplotlib.axes.Axes, optional
+        By default, that of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        That of the log-likelihood. NEC is on a twin of it.
+    """
+    check_is_fitted(model)
+    ax, selection = ax or _new_axes(), model.selection_
+    gain = selection.log_likelihood - selection.log_likelihood[0]
+    ax.plot(selection.n_clusters, gain, "o-", color="0.15")
+    ax.axvline(selection.chosen, color="0.85", linewidth=12, zorder=0)
+    ax.set(
+        xlabel=f"number of clusters (chosen: {selection.chosen})", ylabel="log-likelihood gained"
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    twin = ax.twinx()
+    twin.plot(selection.n_clusters, selection.nec, "s--", color="C4", markersize=4)
+    twin.set_ylabel("NEC (lower is crisper)", color="C4")
+    twin.set_ylim(bottom=0)
+    return ax
+
+
+def _new_axes() -> Axes:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]

@@ -1,0 +1,151 @@
+"""A text or spreadsheet file as rows of cells."""
+
+import codecs
+import csv
+import datetime
+import io
+import re
+import unicodedata
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from .cells import Cell, is_number
+from .options import TableOptions
+
+MOST_BYTES = 1 << 28
+_SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x00\x1a]")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Cell]
+
+
+def read_grid(path: Path, options: TableOptions) -> list[Row]:
+    """The rows that hold anything, all of one width, with their text trimmed."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}; check the path")
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(
+            f"{path} is over the limit of {MOST_BYTES >> 20} MB for a table; load it in Python, "
+            "and pass the array to SpectralMixture"
+        )
+    content = path.read_bytes()
+    if content.startswith(_SPREADSHEET_MARKS):
+        rows = _spreadsheet_rows(content, path, options.sheet)
+    else:
+        rows = _text_rows(_decoded(content, path, options.encoding), path, options.separator)
+    rows = [Row(line, [_trimmed(cell) for cell in cells]) for line, cells in rows]
+    rows = [row for row in rows if any(cell != "" for cell in row.cells)]
+    if not rows:
+        raise ValueError(f"{path} is empty; give a table with a series in each row or column")
+    width = max(len(row.cells) for row in rows)
+    if width * len(rows) > max(len(content) * 8, 1 << 20):
+        raise ValueError(f"the rows of {path} differ wildly in length; check --separator")
+    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+
+
+def _decoded(content: bytes, path: Path, encoding: str | None) -> str:
+    if encoding is None:
+        encoding = next((e for m, e in _BYTE_ORDER_MARKS.items() if content.startswith(m)), None)
+    if encoding is None and content[:400].count(0) > len(content[:400]) // 4:
+        encoding = (
+            "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+        )
+    try:
+        return content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not known; try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        if encoding or b"\x00" in content[:4000]:
+            raise ValueError(
+                f"{path} is not {encoding or 'a text file or a spreadsheet'} ({error}); "
+                "give --encoding, or save it as CSV"
+            ) from None
+    salvaged = content.decode("utf-8", errors="replace")
+    broken = salvaged.count("\ufffd")
+    is_damaged_utf8 = len(re.findall(r"[^\x00-\x7f]", salvaged)) >= 2 * broken
+    reading = f"with {broken} bytes replaced" if is_damaged_utf8 else "as cp1252"
+    warnings.warn(
+        f"{path} is not valid UTF-8, and is read {reading}; if names look wrong, give --encoding",
+        stacklevel=2,
+    )
+    return salvaged if is_damaged_utf8 else content.decode("cp1252", errors="replace")
+
+
+def _text_rows(text: str, path: Path, separator: str | None) -> list[Row]:
+    text = _INVISIBLE.sub("", text)
+    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # as Excel reads it
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise ValueError(f"--separator must be one character, 'tab' or 'space', not {separator!r}")
+    try:
+        return _split(text, separator or _likeliest_separator(text))
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table ({error}); look for an unclosed quote") from None
+
+
+def _split(text: str, separator: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    rows = [Row(reader.line_num, list(cells)) for cells in reader]
+    for line, cells in rows:
+        if any(str(cell).count("\n") > 2 and str(cell).count(separator) > 8 for cell in cells):
+            raise csv.Error(f"a quoted cell swallows the lines up to line {line}")
+    return rows
+
+
+def _likeliest_separator(text: str) -> str:
+    """Commas and spaces also stand inside numbers, so any other mark on most lines wins."""
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in text[: 1 << 20].splitlines() if line.strip()]
+    lines = sorted(lines[:2000], key=len)[len(lines[:2000]) // 2 :]  # titles and notes are short
+    for separator in "\t;|, ":
+        parts = ([_trimmed(part) for part in line.strip().split(separator)] for line in lines)
+        if 2 * sum(len(p) > 1 and any(map(is_number, p)) for p in parts) > len(lines):
+            return separator
+    return ","
+
+
+def _spreadsheet_rows(content: bytes, path: Path, sheet: str | None) -> list[Row]:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise ValueError(
+                f"{path} has no sheet {sheet!r}; give --sheet one of {book.sheet_names}"
+            )
+        visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        sheets = {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            for name in ([sheet] if sheet else visible)
+        }
+    except CalamineError as error:
+        raise ValueError(f"{path} is not a whole spreadsheet ({error}); save it again") from None
+    sizes = {n: sum(is_number(_cell(c)) for row in rows for c in row) for n, rows in sheets.items()}
+    tables = [name for name in sizes if sizes[name] >= max(sizes.values()) / 10]
+    if len(tables) > 1:
+        raise ValueError(f"{path} has tables on the sheets {tables}; choose one with --sheet")
+    rows = sheets[tables[0]] if tables else []
+    return [Row(line, [_cell(cell) for cell in row]) for line, row in enumerate(rows, 1)]
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
+
+
+def _trimmed(cell: Cell) -> Cell:
+    if isinstance(cell, float):
+        return cell
+    text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text

@@ -1,0 +1,23 @@
+"""What a user may say about a table. The fields are the flags of `fdem cluster`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    encoding: str | None = None
+    separator: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    missing: Sequence[str] = ()
+    layout: str | None = None
+    names: str | None = None
+    time: str | None = None
+    value: str | None = None
+    where: Sequence[str] = ()
+    drop: Sequence[str] = ()
+    first: str | None = None
+    last: str | None = None
+    growth: bool = False
+    baseline: str | None = None

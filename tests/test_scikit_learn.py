@@ -1,0 +1,79 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import series
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import fdem
+
+
+def cannot_apply(estimator):
+    checks = {
+        "check_clustering": "its blobs are series of two samples, which all have one spectrum",
+        "check_estimators_dtypes": "its integer data hold a constant series, which is refused",
+    }
+    if isinstance(estimator, fdem.SlownessMixture):
+        two_samples = [
+            "estimators_overwrite_params",
+            "estimators_fit_returns_self",
+            "readonly_memmap_input",
+            "fit_idempotent",
+            "fit_check_is_fitted",
+            "n_features_in",
+        ]
+        checks |= {
+            f"check_{name}": "series of two samples have no slowness" for name in two_samples
+        }
+    return checks
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks(
+    [fdem.SpectralMixture(n_init=2), fdem.SlownessMixture(n_init=2)],
+    expected_failed_checks=cannot_apply,
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_pipelines_and_grid_searches():
+    X, y = series.tones([40, 40, 40])
+    pipeline = make_pipeline(
+        FunctionTransformer(np.diff), fdem.SpectralMixture(3), LogisticRegression()
+    )
+    assert pipeline.fit(X[::2], y[::2]).score(X[1::2], y[1::2]) == 1
+    folds = KFold(3, shuffle=True, random_state=0)
+    search = GridSearchCV(fdem.SpectralMixture(), {"n_clusters": [1, 2, 3]}, cv=folds).fit(X)
+    assert search.best_params_ == {"n_clusters": 3}
+
+
+def test_data_frames_in_and_out():
+    X = series.tones([20, 20])[0]
+    frame = pd.DataFrame(
+        X, index=[f"s{i}" for i in range(40)], columns=pd.date_range("2020", periods=64)
+    )
+    model = fdem.SpectralMixture(2).set_output(transform="pandas").fit(frame)
+    assert_array_equal(model.labels_, fdem.SpectralMixture(2).fit_predict(X))
+    assert list(model.transform(frame).index) == list(frame.index)
+
+
+def test_plots_draw_the_model_on_the_axes_given():
+    model = fdem.SpectralMixture(sampling_rate=12).fit(series.tones([20, 30])[0])
+    left, right = Figure().subplots(1, 2)
+    assert fdem.plot_spectra(model, ax=left) is left
+    assert_allclose([line.get_ydata() for line in left.lines], model.spectra_)
+    assert_allclose(left.lines[0].get_xdata(), 12 * np.arange(1, 33) / 64)
+    assert fdem.plot_selection(model, ax=right) is right
+    assert_allclose(np.diff(right.lines[0].get_ydata()), np.diff(model.selection_.log_likelihood))
+
+
+def test_a_plot_makes_its_own_axes():
+    matplotlib.use("agg")
+    assert len(fdem.plot_spectra(fdem.SpectralMixture(2).fit(series.tones([9, 9])[0])).lines) == 2
