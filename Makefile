@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench peers clean
 
 demo: .venv/built
 	$(BIN)/fdem demo
@@ -18,6 +18,9 @@ lint: .venv/group-lint
 
 bench: .venv/group-bench
 	$(BIN)/pytest benchmarks
+
+peers: .venv/group-peers
+	$(BIN)/python benchmarks/sorters.py
 
 clean:
 	rm -rf .venv build *.egg-info fdem/_kernels/*.so
