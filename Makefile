@@ -1,7 +1,10 @@
 # Each command makes .venv and builds the kernels if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
+# cython-lint runs pycodestyle from the path.
+lint: export PATH := $(abspath $(BIN)):$(PATH)
 
+.DEFAULT_GOAL := demo
 .PHONY: demo test lint bench peers clean
 
 demo: .venv/built
