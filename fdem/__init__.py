@@ -6,19 +6,23 @@ from typing import TYPE_CHECKING, Any
 from . import _kernels  # noqa: F401  (fails here, and says how to build, in an unbuilt checkout)
 
 if TYPE_CHECKING:
+    from ._integrations.spikeinterface import register_sorter
     from ._io.opening import open_recording
     from ._io.recording import Recording
+    from ._loading import load
     from ._mixture.slowness_mixture import SlownessMixture
     from ._mixture.spectral_mixture import SpectralMixture
     from ._report.plots import plot_selection, plot_spectra
     from ._slowness import SlownessStream, sliding_slowness, slowness
     from ._spectra.periodogram import periodogram
     from ._spikes.api import detect_spikes, sort_spikes
+    from ._spikes.online import OnlineSorter
     from ._spikes.results import Sorting, Spikes
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "OnlineSorter",
     "Recording",
     "SlownessMixture",
     "SlownessStream",
@@ -26,10 +30,12 @@ __all__ = [
     "SpectralMixture",
     "Spikes",
     "detect_spikes",
+    "load",
     "open_recording",
     "periodogram",
     "plot_selection",
     "plot_spectra",
+    "register_sorter",
     "sliding_slowness",
     "slowness",
     "sort_spikes",
@@ -37,6 +43,7 @@ __all__ = [
 
 # Names load on first use: scikit-learn and SciPy take a second to import.
 _HOMES = {
+    "OnlineSorter": "_spikes.online",
     "Recording": "_io.recording",
     "SlownessMixture": "_mixture.slowness_mixture",
     "SlownessStream": "_slowness",
@@ -44,10 +51,12 @@ _HOMES = {
     "SpectralMixture": "_mixture.spectral_mixture",
     "Spikes": "_spikes.results",
     "detect_spikes": "_spikes.api",
+    "load": "_loading",
     "open_recording": "_io.opening",
     "periodogram": "_spectra.periodogram",
     "plot_selection": "_report.plots",
     "plot_spectra": "_report.plots",
+    "register_sorter": "_integrations.spikeinterface",
     "sliding_slowness": "_slowness",
     "slowness": "_slowness",
     "sort_spikes": "_spikes.api",

@@ -58,10 +58,11 @@ def test_the_locust_tetrode_sorts_by_the_papers_method(data, tmp_path):
     assert np.sum(table(tmp_path / "units.csv")["n_spikes"] > 100) >= 2
 
 
-def test_the_demo_finds_its_units(capsys):
-    assert main(["demo"]) == 0
+def test_the_demo_finds_its_units(capsys, tmp_path):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert (tmp_path / "report.html").read_text().count("<svg") == 4 * 4
     scores = re.findall(r"accuracy ([\d.]+)%", capsys.readouterr().out)
-    assert len(scores) == 4 and min(map(float, scores)) > 70
+    assert len(scores) == 4 and min(map(float, scores)) > 99
 
 
 def test_info_names_the_target_in_use(target, capsys):
@@ -103,7 +104,7 @@ def test_nothing_is_overwritten_unasked(traces, tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err
     assert "unit" in table("out/spikes.csv").dtype.names
     assert main(["detect", "a.raw", *RAW, "--out", "out", "--overwrite"]) == 0
-    assert os.listdir("out") == ["spikes.csv"]
+    assert sorted(os.listdir("out")) == ["fdem.npz", "spikes.csv"]
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,8 @@ FLAG_OF_OPTION = {
     "n_clusters": "--clusters",
     "max_clusters": "--max-clusters",
     "ar_order": "--ar-order",
+    "format_name": "--format",
+    "stream_name": "--stream",
     "n_threads": "--threads",
     "random_state": "--seed",
 }
@@ -46,6 +48,12 @@ def parser() -> argparse.ArgumentParser:
         _add_recording(each)
         _add_method(each)
         _add_output(each, required=True)
+    detect.set_defaults(seed=0, reuse=None, export=[], report=False)
+    add = sort.add_argument
+    add("--reuse", type=Path, metavar="FOLDER", help="find the units of this earlier result")
+    add("--export", choices=["phy", "nwb"], action="append", default=[], help="also write this")
+    for each in (demo, sort):
+        each.add_argument("--no-report", dest="report", action="store_false", help="no report.html")
 
     cluster = command("cluster", "cluster", "cluster the series in a table by their spectra")
     _add_clustering(cluster)
@@ -62,10 +70,14 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_recording(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help=".wav, .npy or headerless binary")
+    add("files", nargs="+", type=Path, metavar="FILE", help="a recording's file or folder")
     add("--rate", type=float, metavar="HZ", help="sampling rate, unless the file states it")
     add("--channels", type=int, metavar="N", help="channels in a headerless file")
     add("--dtype", metavar="TYPE", help="sample type of a headerless file: int16, float32, ...")
+    add("--format", metavar="NAME", help="SpikeInterface's name for it, if it is not recognised")
+    add("--stream", metavar="NAME", help="the stream to read, if there are several")
+    add("--probe", type=Path, metavar="FILE", help="a probeinterface file, or a CSV with x and y")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--exclude", type=int, nargs="+", default=[], metavar="N", help="channels to leave out")
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="pass band, in Hz")
     add("--tolerance", type=float, metavar="X", help="slowness limit of the paper's method")

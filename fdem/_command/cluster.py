@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> None:
         files["skipped.csv"] = csv_file({"name": names, "reason": reasons})
     shares = {f"probability_{k}": probabilities[:, k].round(6) for k in clusters}
     files["labels.csv"] = csv_file({"name": series.names, "cluster": labels} | shares)
-    write_together(arguments.out, files)
+    write_together(arguments.out, model._to_saved(), files)
 
     for name, reason in series.skipped[:_MOST_NAMED]:
         warnings.warn(f"skipped {name}, which has {reason}", stacklevel=1)

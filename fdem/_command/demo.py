@@ -1,7 +1,9 @@
 """fdem demo"""
 
+import tempfile
 import time
 from argparse import Namespace
+from pathlib import Path
 
 from .._io.opening import as_recording
 from .._simulation import accuracies, simulate
@@ -12,8 +14,8 @@ from .terminal import progress_bar, summary
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.out:
-        check_folder(arguments.out, arguments.overwrite)
+    folder = arguments.out or Path(tempfile.mkdtemp(prefix="fdem-demo-"))
+    check_folder(folder, arguments.overwrite)
     truth = simulate()
     recording = as_recording(truth.traces, truth.sampling_rate)
     print(f"Simulated a tetrode with {truth.labels.max() + 1} units, {len(truth.times)} spikes.")
@@ -35,6 +37,5 @@ def run(arguments: Namespace) -> None:
     for unit, (score, partner) in enumerate(zip(scores, partners, strict=True)):
         outcome = f"is unit {partner}, accuracy {score:.1%}" if partner >= 0 else "was not found"
         print(f"  true unit {unit} {outcome}")
-    if arguments.out:
-        write_spikes(sorting, arguments.out)
-        print(f"Wrote the result to {arguments.out}")
+    write_spikes(sorting, recording, folder, "Units in the demo" if arguments.report else None)
+    print(f"\nWrote the result to {folder}" + "; open report.html there" * arguments.report)

@@ -9,29 +9,39 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from .._archive import FILE_NAME, Saved, write
 from .._threads import spans
 
 # The first two each mark a whole result, so they are the first to go and the last to come.
-_NAMES = ("spikes.csv", "labels.csv", "units.csv", "spectra.csv", "skipped.csv", "report.html")
+_NAMES = (
+    "spikes.csv",
+    "labels.csv",
+    "units.csv",
+    "spectra.csv",
+    "skipped.csv",
+    "report.html",
+    FILE_NAME,
+)
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
+def check_folder(folder: Path, overwrite: bool, more: Sequence[str] = ()) -> None:
     """Fail before the work, not after it."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"{nearest} is a file; give --out a folder")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise PermissionError(f"{nearest} cannot be written to; give --out another folder")
-    for name in _NAMES:
+    for name in (*_NAMES, *more):
         if (folder / name).exists() and not overwrite:
             raise FileExistsError(f"{folder / name} exists; give another --out, or add --overwrite")
 
 
-def write_together(folder: Path, files: Mapping[str, Iterable[str]]) -> None:
-    """Write each file's text; the last file is the last to appear."""
+def write_together(folder: Path, saved: Saved, files: Mapping[str, Iterable[str]]) -> None:
+    """Write the saved form and each file's text; the last file is the last to appear."""
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in files}
+    drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in (FILE_NAME, *files)}
     try:
+        write(drafts[FILE_NAME], saved)
         for name, text in files.items():
             with open(drafts[name], "w", encoding="utf-8", newline="") as file:
                 file.writelines(text)

@@ -1,48 +1,97 @@
 """fdem detect, and fdem sort"""
 
+import contextlib
 import time
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .._extras import require
 from .._io.opening import open_recording
+from .._io.recording import Recording
+from .._loading import load
 from .._spikes import pipeline
 from .._spikes.results import Sorting, Spikes
 from .output import check_folder, csv_file, write_together
 from .terminal import progress_bar, summary
 
+_EXPORTS = {"phy": "phy", "nwb": "units.nwb"}
+
 
 def run(arguments: Namespace) -> None:
-    recording = open_recording(arguments.files, arguments.rate, arguments.channels, arguments.dtype)
-    check_folder(arguments.out, arguments.overwrite)
+    earlier = _earlier_sorting(arguments)
+    recording = open_recording(
+        arguments.files,
+        arguments.rate,
+        arguments.channels,
+        arguments.dtype,
+        format_name=arguments.format,
+        stream_name=arguments.stream,
+    )
+    check_folder(arguments.out, arguments.overwrite, [_EXPORTS[to] for to in arguments.export])
+    if "nwb" in arguments.export:
+        require("pynwb", "nwb")
     started = time.perf_counter()
-    with progress_bar(arguments.command, recording) as progress:
-        result = pipeline.run(
-            recording,
-            sort=arguments.command == "sort",
-            method=arguments.method,
-            band_hz=arguments.band,
-            tolerance=arguments.tolerance,
-            exclude_channels=arguments.exclude,
-            random_state=getattr(arguments, "seed", 0),
-            n_threads=arguments.threads,
-            progress=progress,
-        )
+    with _client(arguments.scheduler) as client, progress_bar(arguments.command, recording) as bar:
+        if earlier is not None:
+            result = pipeline.rerun(earlier, recording, None, arguments.threads, client, bar)
+        else:
+            result = pipeline.run(
+                recording,
+                sort=arguments.command == "sort",
+                method=arguments.method,
+                channel_positions=arguments.probe,
+                band_hz=arguments.band,
+                tolerance=arguments.tolerance,
+                exclude_channels=arguments.exclude,
+                random_state=arguments.seed,
+                n_threads=arguments.threads,
+                executor=client,
+                progress=bar,
+            )
     seconds = time.perf_counter() - started
-    write_spikes(result, arguments.out)
+    title = f"Units in {arguments.files[0].absolute().name}" if arguments.report else None
+    write_spikes(result, recording, arguments.out, title)
     print(summary(result, seconds))
     print(f"Wrote the result to {arguments.out}")
+    for to in arguments.export:
+        result.export(arguments.out / _EXPORTS[to], to, overwrite=arguments.overwrite)
 
 
-def write_spikes(result: Spikes, folder: Path) -> None:
+def write_spikes(result: Spikes, recording: Recording, folder: Path, title: str | None) -> None:
+    """With a `title`, a sorting gets its report."""
     spikes = {"sample": result.times, "time_s": (result.times / result.sampling_rate).round(6)}
-    files = {}
+    files: dict[str, Iterable[str]] = {}
     if isinstance(result, Sorting):
         spikes["unit"] = result.labels
         fields = {name: result.units[name] for name in result.units.dtype.names or ()}
         files["units.csv"] = csv_file({"unit": np.arange(len(result.units)), **fields})
+        if title:
+            from .._report.sorting import sorting_report  # Matplotlib is slow to import
+
+            files["report.html"] = [sorting_report(title, result, recording)]
     spikes["channel"] = result.channels
     if len(result.segment_starts) > 1:
         spikes |= {"segment": result.segments, "segment_sample": result.segment_times}
-    write_together(folder, files | {"spikes.csv": csv_file(spikes)})
+    write_together(folder, result._to_saved(), files | {"spikes.csv": csv_file(spikes)})
+
+
+def _earlier_sorting(arguments: Namespace) -> Sorting | None:
+    if arguments.reuse is None:
+        return None
+    if arguments.method != "auto" or any(
+        getattr(arguments, flag) for flag in ("probe", "band", "tolerance", "exclude")
+    ):
+        raise ValueError("--reuse brings its own method, probe and filter; leave those flags out")
+    if not isinstance(earlier := load(arguments.reuse), Sorting):
+        raise ValueError(f"{arguments.reuse} holds no sorting; give --reuse a folder of fdem sort")
+    return earlier
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    return require("distributed", "dask").Client(address, timeout=10, set_as_default=False)

@@ -12,6 +12,7 @@ from .._checks import positive_number, real_array, whole_number
 from .formats import open_npy, open_raw, open_wav
 from .recording import Recording, Segment
 from .segments import array_segment
+from .vendors import from_spikeinterface, is_spikeinterface, open_vendor, recognise
 
 _MOST_CHANNELS = 8192
 
@@ -21,20 +22,28 @@ def open_recording(
     sampling_rate: float | None = None,
     n_channels: int | None = None,
     dtype: DTypeLike | None = None,
+    *,
+    format_name: str | None = None,
+    stream_name: str | None = None,
 ) -> Recording:
     """Open a recording without reading it.
 
     Parameters
     ----------
     path : path, or a list of paths
-        ``.wav``; ``.npy`` of shape (n_samples, n_channels) or (n_samples,); any other name is
-        headerless binary with the channels interleaved. A list gives one segment a file.
+        ``.wav``; ``.npy`` of shape (n_samples, n_channels) or (n_samples,); a file or folder of
+        an acquisition system, such as SpikeGLX or Open Ephys; or else headerless binary with the
+        channels interleaved. A list gives one segment a file.
     sampling_rate : float, optional
-        In Hz. Needed unless the file is WAV.
+        In Hz. Needed for .npy and headerless files.
     n_channels : int, optional
         Needed for headerless files.
     dtype : dtype, optional
         Needed for headerless files: "int16", "float32", ">i2" for big-endian, and so on.
+    format_name : str, optional
+        SpikeInterface's name for a format that is not recognised, such as "maxwell".
+    stream_name : str, optional
+        Where the recording has several streams that may hold spikes.
 
     Returns
     -------
@@ -50,7 +59,9 @@ def open_recording(
     UserWarning
         If a file is shorter than its header says, or a headerless one looks scrambled.
     """
-    return as_recording(path, sampling_rate, n_channels, dtype)
+    return as_recording(
+        path, sampling_rate, n_channels, dtype, format_name=format_name, stream_name=stream_name
+    )
 
 
 def as_recording(
@@ -58,6 +69,10 @@ def as_recording(
     sampling_rate: float | None,
     n_channels: int | None = None,
     dtype: DTypeLike | None = None,
+    *,
+    format_name: str | None = None,
+    stream_name: str | None = None,
+    usual_rate: float | None = None,
 ) -> Recording:
     """Open a path, an array, a Recording, or a list of them as the segments of one."""
     if sampling_rate is not None:
@@ -66,9 +81,17 @@ def as_recording(
         n_channels = whole_number("n_channels", n_channels, minimum=1)
     sample_type = None if dtype is None else _sample_type(dtype)
     segments: list[Segment] = []
+    positions = groups = None
     for part in _parts(source):
         name = os.fspath(part) if isinstance(part, str | os.PathLike) else "the recording"
-        opened, rate = _open(part, n_channels, sample_type)
+        whole = _open_whole(part, n_channels, sample_type, format_name, stream_name)
+        opened, rate = (
+            (whole._segments, whole.sampling_rate)
+            if whole
+            else _open(part, n_channels, sample_type)
+        )
+        if whole and not segments:
+            positions, groups = whole.channel_positions, whole.channel_groups
         if rate is not None and sampling_rate not in (None, rate):
             raise ValueError(
                 f"{name} is sampled at {rate:g} Hz, not {sampling_rate:g}; leave sampling_rate "
@@ -81,9 +104,9 @@ def as_recording(
     if len({segment.shape[1] for segment in segments}) > 1:
         counts = ", ".join(str(segment.shape[1]) for segment in segments)
         raise ValueError(f"the segments have {counts} channels; join only files of one probe")
-    if sampling_rate is None:
+    if (sampling_rate := sampling_rate or usual_rate) is None:
         raise ValueError("the recording does not state its rate; give sampling_rate, in Hz")
-    return Recording(segments, float(sampling_rate))
+    return Recording(segments, float(sampling_rate), positions, groups)
 
 
 def _parts(source: Any) -> Sequence[Any]:
@@ -91,16 +114,34 @@ def _parts(source: Any) -> Sequence[Any]:
         return [source]
     if not source:
         raise ValueError("the list of files is empty; give at least one")
-    is_segment = isinstance(source[0], str | os.PathLike | Recording) or np.ndim(source[0]) == 2
+    is_segment = (
+        isinstance(source[0], str | os.PathLike | Recording)
+        or is_spikeinterface(source[0])
+        or np.ndim(source[0]) == 2
+    )
     return source if is_segment else [source]
+
+
+def _open_whole(
+    part: Any, n_channels: int | None, dtype: np.dtype | None, name: str | None, stream: str | None
+) -> Recording | None:
+    """The source, if it is of a kind that describes itself."""
+    if isinstance(part, Recording):
+        return part
+    if is_spikeinterface(part):
+        return from_spikeinterface(part)
+    if not isinstance(part, str | os.PathLike) or not (path := Path(part)).exists():
+        return None
+    if path.suffix in (".bin", ".dat") and n_channels and dtype is not None and not name:
+        return None  # described by the user
+    known = (name, path) if name else recognise(path)
+    return open_vendor(*known, stream, path) if known else None
 
 
 def _open(
     part: Any, n_channels: int | None, dtype: np.dtype | None
 ) -> tuple[Sequence[Segment], float | None]:
     """The segments of one source, and its sampling rate if it states one."""
-    if isinstance(part, Recording):
-        return part._segments, part.sampling_rate
     if not isinstance(part, str | os.PathLike):
         samples = real_array("the recording", part)
         if samples.ndim > 2 or 0 in samples.shape[1:]:
@@ -108,7 +149,9 @@ def _open(
         return [array_segment(samples if samples.ndim == 2 else samples[:, None])], None
     path = Path(part)
     if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name the recording's file in it")
+        raise IsADirectoryError(
+            f"{path} is a folder with no one known recording; name its file, or format_name"
+        )
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}; check the path")
     match path.suffix.lower():

@@ -33,9 +33,20 @@ class Recording:
     dtype : numpy.dtype
     segment_starts : ndarray of shape (n_segments,)
         The index of each segment's first sample.
+    channel_positions : ndarray of shape (n_channels, 2) or None
+        In micrometres, if the format has them.
+    channel_groups : ndarray of shape (n_channels,) or None
+        No unit spans two groups.
     """
 
-    def __init__(self, segments: Sequence[Segment], sampling_rate: float) -> None:
+    def __init__(
+        self,
+        segments: Sequence[Segment],
+        sampling_rate: float,
+        channel_positions: NDArray | None = None,
+        channel_groups: NDArray | None = None,
+    ) -> None:
+        self.channel_positions, self.channel_groups = channel_positions, channel_groups
         self._segments = tuple(segments)
         starts = list(accumulate((segment.shape[0] for segment in segments), initial=0))
         self.sampling_rate = sampling_rate

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,6 +33,9 @@ class MappedSegment(ArraySegment):
     """A user's memory map, whose pages are given back once they are read."""
 
     mapping: mmap.mmap
+
+    def __reduce__(self) -> tuple:
+        return ArraySegment, (np.asarray(self.samples),)
 
     def read(self, start: int, stop: int) -> NDArray:
         samples = np.array(self.samples[start:stop])
@@ -93,3 +97,11 @@ class SoundSegment:
 
 def _shrunk(path: Path) -> OSError:
     return OSError(f"{path} has become shorter since it was opened; open it again")
+
+
+def raw_files(segments: Sequence[Segment]) -> dict | None:
+    """The paths and dtype, if all are headerless files that another program could read as well."""
+    files = [s for s in segments if isinstance(s, BinarySegment) and s.offset == 0]
+    if len(files) < len(segments) or len({file.dtype for file in files}) > 1:
+        return None
+    return {"paths": [os.fspath(file.path) for file in files], "dtype": str(files[0].dtype)}

@@ -1,5 +1,6 @@
 """What the mixtures share as scikit-learn estimators."""
 
+import os
 import warnings
 from abc import ABC, abstractmethod
 from typing import Any, Self
@@ -10,13 +11,16 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._checks import listing, real_array, whole_number
+from .. import _archive
+from .._archive import Saved
+from .._checks import listing, random_generator, real_array, whole_number
+from .._integrations.dask import SpreadFeatures, is_dask_array
 from .._threads import Threads
-from .em import Fit, Mixture
+from .em import Fit, Mixture, race, tidy
 from .families import Family
 from .features import Assignment, Features
 from .inputs import Ragged
-from .search import Effort, Search
+from .search import SAMPLE_SIZE, Effort, Search
 from .selection import Selection, as_given
 
 
@@ -26,6 +30,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     random_state: Any
     n_threads: int | None
     _length: int | None  # of the series in fit, if they had one
+    _channels: tuple[int, ...]
     _shortest = 2
 
     @abstractmethod
@@ -55,7 +60,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         ----------
         X : array_like of shape (n_series, n_times) or (n_series, n_channels, n_times)
             Finite series, none of them constant; a DataFrame has one in each row. A list may hold
-            series of unequal length. `SlownessMixture` takes one channel.
+            series of unequal length. A Dask array stays on its workers.
+            `SlownessMixture` takes one channel.
         y : None
             Ignored.
 
@@ -68,7 +74,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         wanted = None
         if self.n_clusters != "auto":
             wanted = whole_number("n_clusters, if not 'auto',", self.n_clusters, minimum=1)
-        series = self._series(X, fitting=True)
+        is_spread = is_dask_array(X)
+        series = self._series(_sample_of(X, self.random_state) if is_spread else X, fitting=True)
         self.__dict__.pop("labels_", None)  # a refit that fails must not leave half of each model
         self._family = self._prepare(series)
         with Threads(self.n_threads) as threads:
@@ -79,10 +86,17 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
             else:
                 fit = search.fit(wanted)
                 selection = as_given(fit, search.one_cluster())
-            self._linear_form = fit.mixture.linear_form(self._family)
-            self.labels_ = features.assign(*self._linear_form).labels
-        self._publish(fit.mixture, series)
-        self.selection_, self.n_clusters_ = selection, fit.n_clusters
+            everything: Any = features
+            if (
+                is_spread
+            ):  # the sample has chosen K and the start; all the series have the last word
+                everything = SpreadFeatures(X, self._features)
+                fit = race(
+                    everything, self._family, fit.mixture.take(None), effort.max_iter, effort.tol
+                )
+                fit = tidy(fit, everything, self._family)
+            self._adopt(fit.mixture, everything, series)
+        self.selection_, self._n_seen = selection, everything.n_rows
         self.log_likelihood_ = fit.log_likelihood
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
 
@@ -157,10 +171,64 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         """
         return float(self.score_samples(X).mean(dtype=np.float64))
 
+    def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the fitted model into a folder, for `fdem.load`.
+
+        Parameters
+        ----------
+        folder : path
+        overwrite : bool, default=False
+            Whether to replace a result that is saved there.
+        """
+        check_is_fitted(self)
+        _archive.save(folder, self._to_saved(), overwrite)
+
+    def _to_saved(self) -> Saved:
+        fitted = {name: value for name, value in vars(self).items() if name.endswith("_")}
+        selection = vars(fitted.pop("selection_"))
+        values = {
+            **{f"fitted/{name}": value for name, value in fitted.items()},
+            **{
+                f"selection/{name}": value for name, value in selection.items() if value is not None
+            },
+            **{f"mixture/{name}": value for name, value in self._mixture._asdict().items()},
+            "slopes": self._linear_form[0],
+            "intercepts": self._linear_form[1],
+        }
+        arrays = {name: np.asarray(value) for name, value in values.items()}
+        arrays = {name: a.astype(str) if a.dtype == object else a for name, a in arrays.items()}
+        facts = {"channels": self._channels, "length": self._length, "n_seen": self._n_seen}
+        return Saved(type(self).__name__, {"parameters": self.get_params(), **facts}, arrays)
+
+    @classmethod
+    def _from_saved(cls, saved: Saved) -> Self:
+        def values(prefix: str) -> dict[str, Any]:
+            return {name: a if a.ndim else a.item() for name, a in saved.under(prefix).items()}
+
+        model, selection = cls(**saved.facts["parameters"]), values("selection/")
+        for name, value in values("fitted/").items():
+            setattr(model, name, value.astype(object) if name == "feature_names_in_" else value)
+        selection["candidates"] = tuple(selection["candidates"].tolist())
+        model.selection_ = Selection(bic=selection.pop("bic", None), **selection)
+        model._mixture = Mixture(**saved.under("mixture/"))
+        model._linear_form = saved.arrays["slopes"], saved.arrays["intercepts"]
+        model._channels, model._length = tuple(saved.facts["channels"]), saved.facts["length"]
+        model._n_seen = saved.facts["n_seen"]
+        return model
+
+    def _adopt(self, mixture: Mixture, features: Features, series: NDArray | Ragged) -> None:
+        self._mixture, self._linear_form = mixture, mixture.linear_form(self._family)
+        self.labels_ = features.assign(*self._linear_form).labels
+        self.n_clusters_ = len(mixture.weights)
+        self._publish(mixture, series)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "labels_")
 
-    def _assign(self, X: ArrayLike, *, soft: bool = False) -> Assignment:
+    def _assign(self, X: Any, *, soft: bool = False) -> Assignment:
+        if is_dask_array(X):
+            self._series(X[:1].compute(), fitting=False)
+            return SpreadFeatures(X, self._features).assign(*self._linear_form, soft=soft)
         series = self._series(X, fitting=False)
         with Threads(self.n_threads) as threads:
             return self._features(series, threads).assign(*self._linear_form, soft=soft)
@@ -200,6 +268,18 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
                 "pass series of that shape"
             )
         return series
+
+
+def _sample_of(X: Any, random_state: Any) -> NDArray:
+    """Up to SAMPLE_SIZE series of a Dask array, as a NumPy one."""
+    if np.isnan(X.shape).any():
+        raise ValueError("the Dask array's shape is unknown; call X.compute_chunk_sizes() first")
+    rows = random_generator(random_state).choice(len(X), min(len(X), SAMPLE_SIZE), replace=False)
+    sample = X[np.sort(rows)].compute()
+    # A faulty row is left for the workers, who can name its place in the whole.
+    flat = sample.reshape(len(sample), -1)
+    usable = np.isfinite(flat).all(axis=1) & (flat != flat[:, :1]).any(axis=1)
+    return sample[usable] if usable.any() else sample
 
 
 def _is_ragged(X: Any) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from types import ModuleType
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,10 +38,13 @@ class Features:
 
     def __init__(self, n_rows: int, width: int, dtype: np.dtype, threads: Threads) -> None:
         self.n_rows, self.width, self.dtype, self.threads = n_rows, width, dtype, threads
-        self._kernel = kernels(dtype)
         lanes = self._kernel.PANEL_WIDTH
         self._panels = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
         self.blocks = spans(n_rows, min(max(_BLOCK_VALUES // width // 64, 4), 256) * 64)
+
+    @property
+    def _kernel(self) -> ModuleType:
+        return kernels(self.dtype)
 
     @classmethod
     def of(cls, rows: NDArray, threads: Threads) -> Self:
@@ -52,7 +56,7 @@ class Features:
         self._kernel.pack(rows, self._panels_of(block))
 
     def rows(self, indices: NDArray) -> NDArray:
-        panels, lanes = np.divmod(indices, self._kernel.PANEL_WIDTH)
+        panels, lanes = np.divmod(indices, self._panels.shape[2])
         return self._panels[panels, :, lanes]
 
     @cached_property
@@ -104,14 +108,14 @@ class Features:
         return slopes, intercepts, common_slope, common_intercept
 
     def _accumulate(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
-        n_models, n_blocks = len(slopes), len(self.blocks)
+        n_models, n_blocks, em_step = len(slopes), len(self.blocks), self._kernel.em_step
         shapes = (slopes.shape, intercepts.shape, (n_models,), (n_models,))
         parts = [np.empty((n_blocks, *shape)) for shape in shapes]
 
         def work(task: tuple[slice, slice]) -> None:
             blocks, models = task
             for index, block in enumerate(self.blocks[blocks], blocks.start):
-                self._kernel.em_step(
+                em_step(
                     self._panels_of(block),
                     block.stop - block.start,
                     slopes[models],
@@ -128,7 +132,7 @@ class Features:
         return Statistics(*(part[0] if n_blocks == 1 else part.sum(axis=0) for part in parts))
 
     def _panels_of(self, block: slice) -> NDArray:
-        lanes = self._kernel.PANEL_WIDTH
+        lanes = self._panels.shape[2]
         return self._panels[block.start // lanes : math.ceil(block.stop / lanes)]
 
 

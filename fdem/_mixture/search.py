@@ -13,7 +13,7 @@ from .families import Family
 from .features import Features
 from .starts import Seeder, random_partitions
 
-_SAMPLE_SIZE = 4096  # restarts race on this many series; only the winner meets them all
+SAMPLE_SIZE = 4096  # restarts race on this many series; only the winner meets them all
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Search:
         self._features, self._family, self._effort = features, family, effort
         self._rng = random_generator(random_state)
         self.sample, self.sampled_rows = features, np.arange(features.n_rows)
-        if features.n_rows > 2 * _SAMPLE_SIZE:
+        if features.n_rows > 2 * SAMPLE_SIZE:
             self.sampled_rows = np.sort(
-                self._rng.choice(features.n_rows, _SAMPLE_SIZE, replace=False)
+                self._rng.choice(features.n_rows, SAMPLE_SIZE, replace=False)
             )
             self.sample = Features.of(features.rows(self.sampled_rows), features.threads)
 

@@ -1,12 +1,13 @@
 """The paper's frequency-domain EM, as an estimator."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import entr
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
+from .._archive import Saved
 from .._checks import one_of, positive_number, whole_number
 from .._kernels.arrays import precision
 from .._spectra.variants import pmf_on_grid, taper
@@ -16,7 +17,7 @@ from .em import Fit, Mixture
 from .estimator import MixtureEstimator
 from .families import Family, KullbackLeibler, Whittle, floored
 from .features import Features
-from .inputs import KINDS, Ragged, bins_of, series_weights
+from .inputs import KINDS, Bins, Ragged, bins_of, series_weights
 from .referee import Referee
 from .search import Effort, Search
 from .selection import CRITERIA, Evidence, Selection
@@ -25,6 +26,7 @@ _LIKELIHOODS = ("kl", "whittle", "ar", "auto")
 # Square roots halve the differences between spectra, which takes 4 T to make up for; the other
 # factor of 2 keeps a weak second cluster from being absorbed.
 _TEMPERED_OBSERVATIONS = 8
+_FORGETTING = 0.8  # stepwise EM converges for any power above 1/2, up to 1
 _PLAINLY_WORSE = 50  # in BIC
 
 
@@ -136,6 +138,41 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
         self.random_state = random_state
         self.n_threads = n_threads
 
+    def partial_fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Learn from one more batch of a stream.
+
+        The first batch is fitted in full, so it sets the clusters, and should hold some of each.
+        Later ones move the model by their share of the series seen, or a little more, so that
+        the start is slowly forgotten. `labels_` and `log_likelihood_` are those of the batch.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_series, ...)
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X)
+        series = self._series(X, fitting=False)
+        with Threads(self.n_threads) as threads:
+            features = self._features(series, threads)
+            found = features.statistics(*(part[None] for part in self._linear_form))
+            self._n_seen += len(series)
+            step = (len(series) / self._n_seen) ** _FORGETTING
+            kept, gained = (1 - step) * self._mixture.weights, step / len(series)
+            weights = np.maximum(kept + gained * found.cluster_sizes[0], 1e-300)
+            means = (kept[:, None] * self._mixture.means + gained * found.sums[0]) / weights[
+                :, None
+            ]
+            self._adopt(Mixture(weights / weights.sum(), means), features, series)
+            found = features.statistics(*(part[None] for part in self._linear_form))
+        self.log_likelihood_, self.n_iter_ = float(found.log_likelihood[0]), self.n_iter_ + 1
+        return self
+
     def transform(self, X: ArrayLike) -> NDArray:
         """Compute the KL divergence from each series' periodogram to each cluster's spectrum.
 
@@ -170,6 +207,25 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
     def _n_features_out(self) -> int:
         return self.n_clusters_
 
+    def _to_saved(self) -> Saved:
+        kind, facts, arrays = super()._to_saved()
+        bins = {f"bins/{n}": np.asarray(v) for n, v in vars(self._bins).items() if v is not None}
+        return Saved(kind, facts, {**arrays, **bins})
+
+    @classmethod
+    def _from_saved(cls, saved: Saved) -> Self:
+        model, bins = super()._from_saved(saved), saved.under("bins/")
+        model._bins = Bins(
+            bins["kind"].item(),
+            tuple(bins["shape"].tolist()),
+            bins["frequencies"],
+            bins["n_observations"].item(),
+            bins["weights"],
+            bins.get("band_edges"),
+        )
+        model._family = model._likelihood(model._bins)
+        return model
+
     def _effort(self) -> Effort:
         one_of("likelihood", self.likelihood, _LIKELIHOODS)
         one_of("criterion", self.criterion, CRITERIA)
@@ -186,7 +242,10 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
         return Effort(self.init, self.n_init, self.max_iter, self.tol)
 
     def _prepare(self, X: NDArray | Ragged) -> Family:
-        bins = self._bins = bins_of(X, self.kind, banded=self.likelihood == "auto")
+        self._bins = bins_of(X, self.kind, banded=self.likelihood == "auto")
+        return self._likelihood(self._bins)
+
+    def _likelihood(self, bins: Bins) -> Family:
         if self.likelihood in ("kl", "auto"):
             factor = _TEMPERED_OBSERVATIONS if self.likelihood == "auto" else 1
             return KullbackLeibler(self.n_observations or factor * bins.n_observations)

@@ -1,4 +1,4 @@
-"""HTML that needs no other file. All text passes through `escape` here."""
+"""HTML that needs no other file. All of the user's text passes through `escape` here."""
 
 import base64
 import io
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from .. import __version__
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 66rem; margin: 2rem auto;
        padding: 0 1rem; }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere; }
 h2 { font-size: 1.2rem; margin-top: 2.2rem; }
@@ -20,6 +20,10 @@ th, td { padding: .2rem .8rem .2rem 0; text-align: left; vertical-align: top;
          border-bottom: 1px solid #e3e3e3; overflow-wrap: break-word; }
 footer { margin-top: 3rem; color: #666; font-size: .85rem; }
 """
+
+
+class Markup(str):
+    """HTML of our own making, which a table does not escape."""
 
 
 def page(title: str, parts: Iterable[str]) -> str:
@@ -43,7 +47,8 @@ def paragraph(text: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(cells: Sequence[object], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+        texts = (cell if isinstance(cell, Markup) else escape(str(cell)) for cell in cells)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
     return "\n".join(
         ["<table>", row(header, "th"), *(row(cells, "td") for cells in rows), "</table>"]

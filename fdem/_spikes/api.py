@@ -1,5 +1,6 @@
 """The two public entry points."""
 
+import os
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -12,25 +13,28 @@ from .results import Sorting, Spikes
 def detect_spikes(
     source: Any,
     sampling_rate: float | None = None,
-    channel_positions: ArrayLike | None = None,
+    channel_positions: ArrayLike | str | os.PathLike | None = None,
     method: str = "auto",
     *,
     band_hz: tuple[float, float] | None = None,
     tolerance: ArrayLike | None = None,
     exclude_channels: ArrayLike = (),
     n_threads: int | None = None,
+    executor: Any = None,
 ) -> Spikes:
     """Find the spikes in a recording, one event for each.
 
     Parameters
     ----------
-    source : array_like of shape (n_samples, n_channels), path or Recording
+    source : array_like of shape (n_samples, n_channels), path or recording
         Unfiltered, in any unit. A list of them is read as the segments of one recording. Open
-        headerless files with `open_recording`.
+        headerless files with `open_recording`. A SpikeInterface recording brings its segments,
+        positions and channel groups.
     sampling_rate : float, optional
         In Hz. Needed unless the source states it.
-    channel_positions : array_like of shape (n_channels, 2), optional
-        In micrometres. Without them, neighbours are learned from the data.
+    channel_positions : array_like of shape (n_channels, 2) or path, optional
+        In micrometres; or a probeinterface file, or a CSV with x and y. By default the source's
+        own. Without any, neighbours are learned from the data.
     method : {"auto", "paper"}, default="auto"
         "paper" finds windows that are slower than the noise. "auto" is the best on offer.
     band_hz : (float, float), optional
@@ -41,6 +45,9 @@ def detect_spikes(
         Channels to leave out, besides those found to be bad.
     n_threads : int, optional
         By default, the cores that the process may use. The result does not depend on it.
+    executor : dask.distributed.Client, optional
+        Runs the chunks and neighbourhoods on its workers, which must see the files at the same
+        paths. The result is the same.
 
     Returns
     -------
@@ -60,13 +67,14 @@ def detect_spikes(
         tolerance=tolerance,
         exclude_channels=exclude_channels,
         n_threads=n_threads,
+        executor=executor,
     )
 
 
 def sort_spikes(
     source: Any,
     sampling_rate: float | None = None,
-    channel_positions: ArrayLike | None = None,
+    channel_positions: ArrayLike | str | os.PathLike | None = None,
     method: str = "auto",
     random_state: Any = 0,
     *,
@@ -74,6 +82,7 @@ def sort_spikes(
     tolerance: ArrayLike | None = None,
     exclude_channels: ArrayLike = (),
     n_threads: int | None = None,
+    executor: Any = None,
 ) -> Sorting:
     """Find the spikes in a recording, and the unit that fired each.
 
@@ -85,7 +94,7 @@ def sort_spikes(
         "paper" detects by slowness and clusters by spectrum, and nothing more. "auto" is the
         best on offer.
     random_state : int, numpy.random.Generator or None, default=0
-    band_hz, tolerance, exclude_channels, n_threads
+    band_hz, tolerance, exclude_channels, n_threads, executor
         As in `detect_spikes`.
 
     Returns
@@ -107,4 +116,5 @@ def sort_spikes(
         exclude_channels=exclude_channels,
         random_state=random_state,
         n_threads=n_threads,
+        executor=executor,
     )

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from .chunks import Chunk
 from .cleaning.traces import Traces
 
+Learned = dict[str, NDArray]  # what a method needs to sort a further recording
+
 
 class Findings(NamedTuple):
     """Channels count within the good ones."""

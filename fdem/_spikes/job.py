@@ -1,4 +1,4 @@
-"""One call's recording and options, checked, and the threads that work through its chunks."""
+"""One call's recording and options, checked, and the workers that go through its chunks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import positive_number, real_array
+from .._integrations.dask import Cluster
 from .._io.recording import Recording
 from .._threads import Threads
 from .chunks import Chunk, Chunks, LiveChunks
@@ -19,17 +20,20 @@ Progress = Callable[[int], None]  # is told the samples done so far
 BY_REQUEST = "listed in exclude_channels"
 _RATES_HZ = (2_000, 1_000_000)
 _LOWEST_HZ = 10
+_FAR_UM = 1e6
 
 
 @dataclass(eq=False)
 class Job:
     recording: Recording
     positions: NDArray | None
+    groups: NDArray | None
     band_hz: tuple[float, float]
     tolerance: NDArray | None
     excluded: dict[int, str]
     rng: np.random.Generator
     threads: Threads
+    workers: Threads | Cluster  # for chunks and neighbourhoods: what they run must pickle
     progress: Progress | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -41,12 +45,18 @@ class Job:
         """Between these channels, in micrometres, if positions were given."""
         if self.positions is None:
             return None
-        return np.linalg.norm(self.positions[channels, None] - self.positions[channels], axis=-1)
+        places = self.positions[channels]
+        return np.linalg.norm(places[:, None] - places, axis=-1) + _FAR_UM * self.apart(channels)
+
+    def apart(self, channels: NDArray) -> NDArray:
+        """Which pairs of these channels are in different groups."""
+        groups = np.zeros(len(channels)) if self.groups is None else self.groups[channels]
+        return groups[:, None] != groups
 
     def sweep(self, work: Callable[[Chunk], Result]) -> Iterator[Result]:
         """The result of every chunk, in order."""
         chunks, done = Chunks(self.recording), 0
-        for chunk, result in zip(chunks, self.threads.stream(work, chunks), strict=True):
+        for chunk, result in zip(chunks, self.workers.stream(work, chunks), strict=True):
             done += chunk.length
             if self.progress:
                 self.progress(done)

@@ -23,6 +23,7 @@ _LEARNING_S = 20.0
 class Neighbours(NamedTuple):
     adjacent: NDArray  # (channels, channels), symmetric and true on the diagonal
     nearest: NDArray  # (channels, channels): each channel, then the others from near to far
+    in_group: NDArray  # which of those share its group
 
 
 def find_neighbours(
@@ -35,13 +36,14 @@ def find_neighbours(
     elif len(noise) == 1:
         distance, adjacent = np.zeros((1, 1)), np.ones((1, 1), bool)
     else:
-        echo = _echoes(job, read, noise, radius)
+        echo = _echoes(job, read, noise, radius) * ~job.apart(channels)
         adjacent = (echo > 0) | (echo > 0).T | np.eye(len(noise), dtype=bool)
         share = echo / np.maximum(echo.diagonal(), 1)[:, None]
         steps = 0.1 - np.log(np.clip(np.maximum(share, share.T), 1e-9, 1))
         distance = shortest_path(np.where(adjacent, steps, 0), directed=False)
     np.fill_diagonal(distance, -1)
-    return Neighbours(adjacent, np.argsort(distance, axis=1, kind="stable").astype(np.int32))
+    nearest = np.argsort(distance, axis=1, kind="stable").astype(np.int32)
+    return Neighbours(adjacent, nearest, ~np.take_along_axis(job.apart(channels), nearest, axis=1))
 
 
 def _echoes(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
@@ -58,7 +60,7 @@ def _echoes(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
         return np.bincount(channels, minlength=n_channels), sums
 
     counts, sums = np.zeros(n_channels), np.zeros((n_channels, n_channels))
-    for found in filter(None, job.threads.stream(sum_echoes, job.live_chunks.first(_LEARNING_S))):
+    for found in filter(None, job.workers.stream(sum_echoes, job.live_chunks.first(_LEARNING_S))):
         counts, sums = counts + found[0], sums + found[1]
     counts = np.maximum(counts, 1)[:, None]
     echo = np.abs(sums) / counts / noise

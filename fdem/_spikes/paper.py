@@ -14,9 +14,9 @@ from .._slowness import sliding_slowness
 from .._threads import Threads
 from .chunks import Chunk
 from .cleaning.survey import Survey
-from .cleaning.traces import Piece
+from .cleaning.traces import Piece, Traces
 from .events import Events, exceeding, one_per_spike, peaks_among, windows
-from .findings import Findings, all_gap, joined
+from .findings import Findings, Learned, all_gap, joined
 from .job import Job
 from .neighbours import find_neighbours
 
@@ -37,21 +37,48 @@ def detect(job: Job, survey: Survey) -> Findings:
 
     def work(chunk: Chunk) -> Findings:
         piece = detector.read(chunk)
-        return _findings(piece, detector.find(piece)) if piece else all_gap(survey.traces, chunk)
+        return _findings(piece, detector.find(piece)) if piece else all_gap(detector.traces, chunk)
 
     return joined(job.sweep(work))
 
 
-def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray]:
-    """The labelled spikes, and the templates (units, time, channels)."""
+def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
+    """The labelled spikes, the templates (units, time, channels), and what `resort` needs."""
     detector = _Detector.learn(job, survey)
-    model = _fit(job, detector)
-    shape = (len(model[0]), detector.window, len(survey.noise))
+    slopes, intercepts = _fit(job, detector)
+    found, sums = _classify(job, detector, slopes, intercepts)
+    counts = np.bincount(found.labels, minlength=len(sums))
+    heights = np.abs(found.amplitudes) / survey.noise[found.channels]
+    is_unit = np.bincount(found.labels, heights, len(sums)) > _NOISE_HEIGHT * counts
+    numbers = np.where(is_unit, np.cumsum(is_unit) - 1, -1)
+    learned = {
+        "tolerance": detector.tolerance,
+        "adjacent": detector.neighbours,
+        "slopes": slopes,
+        "intercepts": intercepts,
+        "numbers": numbers,
+    }
+    templates = sums[is_unit] / counts[is_unit, None, None]
+    return found._replace(labels=numbers[found.labels]), templates, learned
+
+
+def resort(job: Job, survey: Survey, learned: Learned) -> Findings:
+    window = survey.traces.samples(WINDOW_MS)
+    detector = _Detector(
+        survey.traces, survey.noise, window, learned["tolerance"], learned["adjacent"]
+    )
+    found, _ = _classify(job, detector, learned["slopes"], learned["intercepts"])
+    return found._replace(labels=learned["numbers"][found.labels])
+
+
+def _classify(job: Job, detector: "_Detector", *model: NDArray) -> tuple[Findings, NDArray]:
+    """Every spike with its cluster, and the sum of each cluster's windows."""
+    shape = (len(model[0]), detector.window, len(detector.noise))
 
     def work(chunk: Chunk) -> tuple[Findings, NDArray]:
         sums = np.zeros(shape)
         if (piece := detector.read(chunk)) is None:
-            return all_gap(survey.traces, chunk), sums
+            return all_gap(detector.traces, chunk), sums
         events = detector.find(piece)
         labels = np.zeros(len(events.rows), np.int64)
         if len(labels):
@@ -64,45 +91,40 @@ def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray]:
     for part, sums in job.sweep(work):
         parts.append(part)
         totals += sums
-    found = joined(parts)
-    counts = np.bincount(found.labels, minlength=shape[0])
-    heights = np.abs(found.amplitudes) / survey.noise[found.channels]
-    is_unit = np.bincount(found.labels, heights, shape[0]) > _NOISE_HEIGHT * counts
-    numbers = np.where(is_unit, np.cumsum(is_unit) - 1, -1)
-    templates = totals[is_unit] / counts[is_unit, None, None]
-    return found._replace(labels=numbers[found.labels]), templates
+    return joined(parts), totals
 
 
 @dataclass(frozen=True, eq=False)
 class _Detector:
-    survey: Survey
+    traces: Traces
+    noise: NDArray
     window: int
     tolerance: NDArray
     neighbours: NDArray
 
     @classmethod
     def learn(cls, job: Job, survey: Survey) -> Self:
-        window = survey.traces.samples(WINDOW_MS)
+        traces, window = survey.traces, survey.traces.samples(WINDOW_MS)
         if job.tolerance is None:
             tolerance = _learn_tolerance(survey, window)
         else:
             tolerance = job.tolerance[survey.traces.channels]
 
         def read(chunk: Chunk) -> NDArray | None:
-            piece = survey.traces.read(chunk)
+            piece = traces.read(chunk)
             return piece.values if piece else None
 
         neighbours = find_neighbours(job, survey.traces.channels, read, survey.noise, window // 2)
-        return cls(survey, window, tolerance, neighbours.adjacent)
+        return cls(traces, survey.noise, window, tolerance, neighbours.adjacent)
 
     def read(self, chunk: Chunk) -> Piece | None:
-        return self.survey.traces.read(chunk, margin=2 * self.window)
+        return self.traces.read(chunk, margin=2 * self.window)
 
     def find(self, piece: Piece) -> Events:
         """Peaks whose window, once aligned on them, is slower than the tolerance."""
         slow = exceeding(-_live_slowness(piece, self.window), -self.tolerance)
         candidates = slow + self.window // 3 * piece.values.shape[1]
-        events = peaks_among(piece.values, candidates, self.survey.noise, self.window // 2)
+        events = peaks_among(piece.values, candidates, self.noise, self.window // 2)
         events = one_per_spike(events, self.neighbours, self.window // 2)
         return events.take(piece.owns(events.rows))
 
@@ -138,7 +160,7 @@ def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
         return detector.cut(piece, detector.find(piece)) if piece else np.empty(0)
 
     sample, size = [], 0
-    for spikes in job.threads.stream(cut, job.live_chunks):
+    for spikes in job.workers.stream(cut, job.live_chunks):
         if len(spikes):
             sample.append(spikes)
         if (size := size + spikes.size) >= _SAMPLE_VALUES:

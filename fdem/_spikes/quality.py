@@ -24,13 +24,14 @@ UNIT_FIELDS = np.dtype(
 
 
 def unit_table(
-    times: NDArray, labels: NDArray, heights: NDArray, n_samples: int, rate: float
+    times: NDArray, labels: NDArray, heights: NDArray, noise: NDArray, n_samples: int, rate: float
 ) -> NDArray:
-    """heights (units, channels) are the templates' peaks, in noise sd."""
+    """heights (units, channels) are the templates' peaks, and noise (channels,) the noise's sd."""
     units = np.zeros(len(heights), UNIT_FIELDS)
     for k, (profile, spikes) in enumerate(zip(heights, members(labels, len(units)), strict=True)):
         train = times[spikes]
-        rate_hz, snr = len(train) * rate / n_samples, profile.max()
+        channel, rate_hz = profile.argmax(), len(train) * rate / n_samples
+        snr = profile[channel] / noise[channel]
         violations = np.sum(np.diff(train) < REFRACTORY_MS * rate / 1000) / max(len(train) - 1, 1)
         # Independent intruders that are a share c of the train violate at 2 c times chance.
         chance = rate_hz * (REFRACTORY_MS - _UNRESOLVED_MS) / 1000
@@ -41,5 +42,5 @@ def unit_table(
             verdict = "good"
         else:
             verdict = "multi-unit"
-        units[k] = profile.argmax(), len(train), rate_hz, snr, violations, verdict
+        units[k] = channel, len(train), rate_hz, snr, violations, verdict
     return units

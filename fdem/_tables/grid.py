@@ -105,11 +105,12 @@ def _split(text: str, separator: str) -> list[Row]:
 
 def _likeliest_separator(text: str) -> str:
     """Commas and spaces also stand inside numbers, so any other mark on most lines wins."""
-    lines = [re.sub(r'"[^"]*"', "0", line) for line in text[: 1 << 20].splitlines() if line.strip()]
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in text[: 1 << 20].splitlines()]
+    lines = [line for line in lines if any(map(str.isdigit, line))]
     lines = sorted(lines[:2000], key=len)[len(lines[:2000]) // 2 :]  # titles and notes are short
     for separator in "\t;|, ":
         parts = ([_trimmed(part) for part in line.strip().split(separator)] for line in lines)
-        if 2 * sum(len(p) > 1 and any(map(is_number, p)) for p in parts) > len(lines):
+        if 2 * sum(len(p) > 1 and any(map(is_number, p)) for p in parts) >= max(len(lines), 1):
             return separator
     return ","
 

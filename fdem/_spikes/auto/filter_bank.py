@@ -39,6 +39,12 @@ class FilterBank(NamedTuple):
             channels[i, :width], spatial[i, :rank, :width], temporal[i, :rank] = filters[i]
         return cls(channels, widths, spatial, temporal, ranks)
 
+    def each(self) -> list[LowRank]:
+        return [
+            LowRank(channels[:width], spatial[:rank, :width], temporal[:rank])
+            for channels, width, spatial, temporal, rank in zip(*self, strict=True)
+        ]
+
     @property
     def reach(self) -> int:
         """The samples that the input needs beyond the length of the output."""

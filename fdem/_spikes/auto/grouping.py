@@ -11,7 +11,7 @@ from .clustering import SMALLEST, cluster, split
 from .matching import Matcher
 from .sightings import Sightings, homes_of_owners
 from .space import Space
-from .templates import Firing, Template
+from .templates import Firing
 
 _MOST_CLUSTERED = 400  # events of one channel and sign
 _MOST_AVERAGED = 800  # spikes of one template
@@ -22,7 +22,7 @@ _LOCKED_MS = 0.6
 class Group(NamedTuple):
     indices: NDArray  # of sightings
     home: int
-    parent: Template | None  # the template that has been subtracted from them
+    owner: int  # the template that has been subtracted from them, if it is one
     scale: float  # their mean amplitude on the parent's scale
     residual_energy: NDArray  # on each core channel, beyond noise
     firing: Firing
@@ -65,13 +65,13 @@ def regroup(
                 n_spikes, n_spikes * space.step / n_samples, *_variation(features[part])
             )
             scale = seen.amplitudes[indices].mean()
-            groups.append(Group(indices, homes[owner], parent, scale, energy.clip(0), firing))
+            groups.append(Group(indices, homes[owner], owner, scale, energy.clip(0), firing))
         return groups
 
     tasks = [
         task for task in enumerate(members(seen.owners, len(homes))) if len(task[1]) >= SMALLEST
     ]
-    return [group for groups in job.threads.map(groups_of, tasks) for group in groups]
+    return [group for groups in job.workers.map(groups_of, tasks) for group in groups]
 
 
 def _is_first_of_its_kind(features: NDArray) -> NDArray:

@@ -43,7 +43,7 @@ def _round(
         x = sample.whitened(chunk)
         return None if x is None else look_at(space, matcher, chunk, x)
 
-    looks = [found for found in job.threads.stream(look, chunks) if found]
+    looks = [found for found in job.workers.stream(look, chunks) if found]
     if not looks:
         return [], True
     seen = Sightings(*map(np.concatenate, zip(*(look.sightings for look in looks), strict=True)))
@@ -51,18 +51,21 @@ def _round(
     if not groups:
         return [], not templates
     sums, weights = _sum_residuals(job, space, sample, matcher, looks, groups)
-    parents = {
-        _template(space, *parts): parts[0].parent
+    owners = {
+        _template(space, templates, *parts): parts[0].owner
         for parts in zip(groups, sums, weights, strict=True)
     }
-    kept = pruned(space, list(parents))
-    return kept, len(kept) == len(templates) and {parents[t] for t in kept} == set(templates)
+    kept = pruned(space, list(owners))
+    return kept, sorted(owners[template] for template in kept) == list(range(len(templates)))
 
 
-def _template(space: Space, group: Group, sums: NDArray, weights: NDArray) -> Template:
+def _template(
+    space: Space, old: list[Template], group: Group, sums: NDArray, weights: NDArray
+) -> Template:
     mean = sums / np.maximum(weights, 1e-12)[:, None]
-    if group.parent:
-        mean += group.parent.waveform
+    if group.owner < len(old):
+        mean += old[group.owner].waveform
+    mean *= space.in_group[group.home, :, None]
     # Where most rows were muted they were muted alike, and the mean is better than its weight.
     weights = np.maximum(weights, 0.3 * len(group.indices))
     return Template.denoised(space, group.home, group.scale * mean, weights, group.firing)
@@ -96,7 +99,7 @@ def _sum_residuals(
 
     sums, weights = np.zeros((*channels.shape, space.length), np.float32), np.zeros(channels.shape)
     tasks = zip(looks, np.split(labels, bounds[:-1]), strict=True)
-    for chunk_sums, chunk_weights in job.threads.stream(sum_chunk, tasks):
+    for chunk_sums, chunk_weights in job.workers.stream(sum_chunk, tasks):
         sums += chunk_sums
         weights += chunk_weights
     return sums, weights

@@ -4,14 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..cleaning.survey import Survey
-from ..findings import Findings
+from ..findings import Findings, Learned
 from ..job import Job
 from .detection import CLEAR, LIKELY
 from .learning import learn_templates
 from .matching import Matcher
+from .sorter import from_arrays, to_arrays
 from .space import TEMPLATE_MS, Space
 from .sweep import detect_everywhere, match_everywhere
-from .units import as_units
+from .units import find_units
 
 WINDOW_MS = TEMPLATE_MS
 
@@ -21,16 +22,23 @@ def default_band(sampling_rate: float) -> tuple[float, float]:
 
 
 def detect(job: Job, survey: Survey) -> Findings:
-    return detect_everywhere(job, Space(job, survey), LIKELY)
+    return detect_everywhere(job, Space.learn(job, survey), LIKELY)
 
 
-def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray]:
-    """The labelled spikes, and the templates (units, time, channels)."""
-    space = Space(job, survey)
+def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
+    """The labelled spikes, the templates (units, time, channels), and what `resort` needs."""
+    space = Space.learn(job, survey)
     templates = learn_templates(job, space)
     if not templates:
         no_units = np.empty((0, space.length * space.step, len(survey.noise)))
-        return detect_everywhere(job, space, CLEAR), no_units
+        return detect_everywhere(job, space, CLEAR), no_units, {}
     matcher = Matcher(space, templates)
     found, waveforms = match_everywhere(job, matcher, survey.noise)
-    return as_units(matcher, found, waveforms, job.recording.n_samples)
+    units, means = find_units(matcher, found, waveforms, job.recording.n_samples)
+    return units.apply(found, space, job.recording.n_samples), means, to_arrays(matcher, units)
+
+
+def resort(job: Job, survey: Survey, learned: Learned) -> Findings:
+    matcher, units = from_arrays(survey.traces, job.band_hz[1], learned)
+    found, _ = match_everywhere(job, matcher, survey.noise)
+    return units.apply(found, matcher.space, job.recording.n_samples)

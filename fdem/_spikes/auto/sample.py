@@ -23,11 +23,15 @@ class Sample:
 
     def whitened(self, chunk: Chunk) -> NDArray | None:
         """A new array (channels, n), or None if the chunk is all gap."""
-        if chunk in self._kept:
-            return np.multiply(self._kept[chunk], 1 / _STEPS, dtype=np.float32)
-        if (piece := self._space.read(chunk)) is None:
-            return None
-        x = self._space.whitener.apply(piece)
-        if chunk in self._to_keep and max(x.max(), -x.min()) < np.iinfo(np.int16).max / _STEPS:
+        if chunk not in self._kept:
+            if (piece := self._space.read(chunk)) is None:
+                return None
+            x = self._space.whitener.apply(piece)
+            if (
+                chunk not in self._to_keep
+                or max(x.max(), -x.min()) > np.iinfo(np.int16).max / _STEPS
+            ):
+                return x
             self._kept[chunk] = np.rint(x * _STEPS).astype(np.int16)
-        return x
+        # Rounded on the first reading too, so that a worker with nothing kept gets the same.
+        return np.multiply(self._kept[chunk], 1 / _STEPS, dtype=np.float32)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,9 @@ from numpy.typing import NDArray
 from ..._slowness import slowness
 from ..chunks import Chunk
 from ..cleaning.survey import Survey
-from ..cleaning.traces import Piece
+from ..cleaning.traces import Piece, Traces
 from ..job import Job
-from ..neighbours import find_neighbours
+from ..neighbours import Neighbours, find_neighbours
 from .whitening import Whitener
 from .windows import TICKS, Placed, Windows
 
@@ -27,30 +28,39 @@ class Space:
     its home channel. Clustering sees only the core: fewer of each, and smoothed into features.
     """
 
-    def __init__(self, job: Job, survey: Survey) -> None:
-        rate, top = job.recording.sampling_rate, job.band_hz[1]
-        self.traces, self.step = survey.traces, max(1, int(rate / (_OVERSAMPLING * top)))
-        self.per_ms = rate / 1000 / self.step
-        self.whitener = Whitener.learn(survey, self.step, job.distances(self.traces.channels))
-        self.noise = self.whitener.noise
-        self.windows = Windows(top * self.step / rate)
+    def __init__(self, traces: Traces, top_hz: float, whitener: Whitener) -> None:
+        self.traces, self.whitener = traces, whitener
+        self.step, self.noise = whitener.step, whitener.noise
+        self.per_ms = traces.per_ms / self.step
+        self.windows = Windows(top_hz / 1000 / self.per_ms)
         self.length = 32 * max(2, round(TEMPLATE_MS * self.per_ms / 32))
         self.before = self.length * 3 // 8
-        self._margin = 3 * self.length + self.whitener.lead
+        self.core_length = 16 * max(1, round(_CORE_MS * self.per_ms / 16))
+        self._core_start = self.before - self.core_length // 3
+        self._margin = 3 * self.length + whitener.lead
+        self.reach = self._margin * self.step + traces.bandpass.margin  # read around a chunk
+
+    @classmethod
+    def learn(cls, job: Job, survey: Survey) -> Self:
+        top_hz, channels = job.band_hz[1], survey.traces.channels
+        step = max(1, int(job.recording.sampling_rate / (_OVERSAMPLING * top_hz)))
+        space = cls(survey.traces, top_hz, Whitener.learn(survey, step, job.distances(channels)))
 
         def read(chunk: Chunk) -> NDArray | None:
-            piece = self.read(chunk)
-            return np.ascontiguousarray(self.whitener.apply(piece).T) if piece else None
+            piece = space.read(chunk)
+            return np.ascontiguousarray(space.whitener.apply(piece).T) if piece else None
 
-        noise = np.full(len(survey.noise), self.noise, np.float32)
-        self.adjacent, nearest = find_neighbours(
-            job, self.traces.channels, read, noise, self.samples(2.0)
-        )
+        noise = np.full(len(channels), space.noise, np.float32)
+        space.place(find_neighbours(job, channels, read, noise, space.samples(2.0)))
+        return space
+
+    def place(self, neighbours: Neighbours) -> None:
+        """Say which channels are near, which can be learned only once traces can be read."""
+        self.adjacent, nearest, in_group = neighbours
+        self.in_group = in_group[:, :_TEMPLATE_CHANNELS].copy()
         self.channels = nearest[:, :_TEMPLATE_CHANNELS].copy()
         self._core_channels = nearest[:, :_CORE_CHANNELS].copy()
         self._core_is_adjacent = np.take_along_axis(self.adjacent, self._core_channels, axis=1)
-        self.core_length = 16 * max(1, round(_CORE_MS * self.per_ms / 16))
-        self._core_start = self.before - self.core_length // 3
 
     @property
     def row_energy(self) -> float:

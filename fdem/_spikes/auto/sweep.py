@@ -69,6 +69,7 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
         if summed:
             sums += summed[0]
             weights += summed[1]
+    sums *= space.in_group[matcher.homes, :, None]
     return joined(parts), sums / np.maximum(weights, 1e-30)[:, :, None]
 
 

@@ -57,9 +57,16 @@ class Template:
         heard = (spatial**2).sum(axis=0)
         floor = np.maximum((rank + 3 * np.sqrt(2 * rank) + 2) * variance, _NEGLIGIBLE / 3)
         kept = (heard > floor) | (heard == heard.max())
-        waveform = (spatial.T * kept[:, None] @ temporal).astype(np.float32)
         error = float(rank * (variance[kept].sum() + freedom * variance[strong].mean()))
         low_rank = LowRank(space.channels[home][kept], spatial[:, kept], temporal)
+        return cls.of(space, home, low_rank, error, firing)
+
+    @classmethod
+    def of(cls, space: Space, home: int, low_rank: LowRank, error: float, firing: Firing) -> Self:
+        channels, spatial, temporal = low_rank
+        low_rank = LowRank(channels, spatial.astype(np.float32), temporal.astype(np.float32))
+        waveform = np.zeros((space.channels.shape[1], space.length), np.float32)
+        waveform[np.isin(space.channels[home], channels)] = low_rank.spatial.T @ low_rank.temporal
         return cls(home, waveform, low_rank, error, firing)
 
     @property

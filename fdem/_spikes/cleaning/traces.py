@@ -1,7 +1,8 @@
 """Clean traces, a chunk at a time: good channels only, damage blanked, band-passed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,21 @@ class Traces:
     baselines: NDArray  # per channel, roughly
     usual_steps: NDArray  # per channel, the sd of the difference between successive samples
     bandpass: Bandpass
+
+    @classmethod
+    def from_arrays(
+        cls, recording: Recording, bandpass: Bandpass, arrays: Mapping[str, NDArray]
+    ) -> Self:
+        return cls(
+            recording, arrays["channels"], arrays["baselines"], arrays["usual_steps"], bandpass
+        )
+
+    def to_arrays(self) -> dict[str, NDArray]:
+        return {
+            "channels": self.channels,
+            "baselines": self.baselines,
+            "usual_steps": self.usual_steps,
+        }
 
     @property
     def per_ms(self) -> float:

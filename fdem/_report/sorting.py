@@ -1,0 +1,141 @@
+"""The report of `fdem sort`: can this result be trusted?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from .._checks import listing
+from .._io.recording import Recording
+from .._slowness import sliding_slowness
+from .._spikes.cleaning.bandpass import Bandpass
+from .._spikes.events import members
+from .._spikes.paper import WINDOW_MS
+from .._spikes.results import Sorting
+from .page import heading, image, page, paragraph, table
+from .unit_panels import HEADER, unit_row
+
+_STRETCH_S = 0.2
+_CHANNELS_SHOWN = 4
+_MOST_SPANS = 50
+_MOST_NUMBERED = 60
+
+
+def sorting_report(title: str, sorting: Sorting, recording: Recording) -> str:
+    return page(title, _parts(sorting, recording))
+
+
+def _parts(sorting: Sorting, recording: Recording) -> Iterator[str]:
+    units, rate = sorting.units, sorting.sampling_rate
+    verdicts = ", ".join(
+        f"{np.sum(units['verdict'] == v)} {v}" for v in ("good", "multi-unit", "noise")
+    )
+    yield paragraph(
+        f"{len(units)} units ({verdicts}) fired {np.sum(sorting.labels >= 0)} spikes in "
+        f"{sorting.n_samples / rate:.1f} s of {recording.n_channels} channels. "
+        f"{np.sum(sorting.labels < 0)} more events belong to no unit."
+    )
+    yield from map(paragraph, sorting.notes)
+    if len(sorting):
+        yield image(overview(sorting, recording), "A stretch of trace, its slowness, and the probe")
+    if len(units):
+        yield heading("Units")
+        yield paragraph(
+            "One neuron has a gap around 0 in its autocorrelogram (red: under 1.5 ms), and an "
+            "amplitude that is steady and clear of 0."
+        )
+        trains = members(sorting.labels, len(units))
+        yield table(HEADER, (unit_row(sorting, k, spikes) for k, spikes in enumerate(trains)))
+    if sorting.excluded_channels:
+        yield heading("Channels left out")
+        yield table(["channel", "why"], sorting.excluded_channels.items())
+    if len(sorting.blanked):
+        yield heading(f"Spans blanked: {len(sorting.blanked)}")
+        spans = sorting.blanked[:_MOST_SPANS] / rate
+        yield table(["from (s)", "to (s)"], ([f"{a:.4f}", f"{b:.4f}"] for a, b in spans))
+    yield heading("Parameters")
+    shown = {"recording": repr(recording)[1:-1], **sorting.parameters}
+    shown["channel_positions"] = "learned" if shown["channel_positions"] is None else "given"
+    shown["raw_files"] = shown["raw_files"] and listing(shown["raw_files"]["paths"])
+    yield table(["name", "value"], ((k, v) for k, v in shown.items() if v not in (None, [])))
+
+
+def overview(sorting: Sorting, recording: Recording) -> Figure:
+    figure = Figure((10, 4.6), layout="constrained")
+    axes = figure.subplot_mosaic("tp\nsp", height_ratios=[3, 1], width_ratios=[4, 1])
+    positions = _positions(sorting, recording.n_channels)
+    _draw_stretch(axes["t"], axes["s"], sorting, recording, positions)
+    _draw_probe(axes["p"], sorting, positions)
+    return figure
+
+
+def _positions(sorting: Sorting, n_channels: int) -> NDArray:
+    given = sorting.parameters["channel_positions"]
+    places = np.arange(n_channels)[:, None] if given is None else np.array(given, float)
+    return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]
+
+
+def _draw_stretch(
+    top: Axes, bottom: Axes, sorting: Sorting, recording: Recording, positions: NDArray
+) -> None:
+    rate = sorting.sampling_rate
+    centre = np.bincount(sorting.channels).argmax()
+    nearest = np.argsort(np.linalg.norm(positions - positions[centre], axis=1), kind="stable")
+    channels = sorted([c for c in nearest if c not in sorting.excluded_channels][:_CHANNELS_SHOWN])
+    on_centre = sorting.times[sorting.channels == centre]
+    start = max(int(on_centre[len(on_centre) // 2] - _STRETCH_S * rate / 2), 0)
+    x = recording.read(start, start + round(_STRETCH_S * rate))[:, channels].astype(np.float64)
+    x = np.nan_to_num(
+        x - np.median(np.nan_to_num(x, posinf=0, neginf=0), axis=0), posinf=0, neginf=0
+    )
+    low, high = sorting.parameters["band_hz"]
+    bandpass = Bandpass.design(low, high, rate)
+    x = bandpass.apply(np.pad(x, ((bandpass.margin,) * 2, (0, 0)), "reflect"))
+    seconds, gap = (start + np.arange(len(x))) / rate, 1.1 * np.ptp(x) or 1
+    offsets = -gap * np.arange(len(channels))
+    top.plot(seconds, x + offsets, color="0.3", linewidth=0.5)
+    half = round(rate / 1500)
+    for i in range(*np.searchsorted(sorting.times, [start, start + len(x)])):
+        if sorting.channels[i] in channels:
+            at, label = sorting.times[i] - start, sorting.labels[i]
+            around, colour = (
+                slice(max(at - half, 0), at + 2 * half),
+                f"C{label}" if label >= 0 else "k",
+            )
+            top.plot(seconds[around], x[around] + offsets, color=colour, linewidth=1)
+            top.text(seconds[at], 0.55 * gap, str(label), color=colour, ha="center", fontsize=9)
+    top.set(
+        yticks=offsets,
+        yticklabels=channels,
+        ylabel="channel",
+        xlim=seconds[[0, -1]],
+        ylim=(offsets[-1] - 0.9 * gap, 0.8 * gap),
+    )
+    top.tick_params(labelbottom=False)
+    window = min(round(WINDOW_MS * rate / 1000), len(x))
+    slowness = sliding_slowness(x[:, channels.index(centre) if centre in channels else 0], window)
+    bottom.plot(seconds[window // 2 :][: len(slowness)], slowness, color="0.3", linewidth=0.8)
+    bottom.set(
+        xlabel="seconds", ylabel=f"slowness, ch. {centre}", xlim=top.get_xlim(), ylim=(0, None)
+    )
+
+
+def _draw_probe(ax: Axes, sorting: Sorting, positions: NDArray) -> None:
+    is_out = np.isin(np.arange(len(positions)), list(sorting.excluded_channels))
+    ax.plot(*positions[~is_out].T, "s", color="0.85", markersize=9 if len(positions) < 65 else 2)
+    ax.plot(*positions[is_out].T, "x", color="C3")
+    sizes = np.abs(sorting.templates).max(axis=1, initial=0)
+    weights = np.maximum(sizes - 0.4 * sizes.max(axis=1, keepdims=True), 0) + 1e-30
+    places = weights @ np.nan_to_num(positions) / weights.sum(axis=1, keepdims=True)
+    colours, size = [f"C{k}" for k in range(len(places))], 30 if len(places) < _MOST_NUMBERED else 5
+    ax.scatter(places[:, 0], places[:, 1], s=size, c=colours or None, zorder=3)
+    for k, place in enumerate(places if len(places) < _MOST_NUMBERED else []):
+        ax.annotate(str(k), place, (5, 3), textcoords="offset points", color=f"C{k}", fontsize=9)
+    ax.margins(0.3, 0.08)
+    if sorting.parameters["channel_positions"] is None:
+        ax.set(title="units", xticks=[], ylabel="channel (no positions given)")
+        ax.locator_params("y", integer=True)
+    else:
+        ax.set(title="units", xlabel="µm")

@@ -1,0 +1,131 @@
+"""Sorting samples as they are acquired, with units that were learned beforehand."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import real_array
+from .._io.recording import Recording
+from .._loading import load
+from .auto.sorter import from_arrays
+from .chunks import Chunk, chunk_length
+from .cleaning.bandpass import Bandpass
+from .cleaning.traces import Traces
+from .findings import Findings, joined
+from .results import Sorting
+
+_LOOK_AHEAD_MS = 8.0  # for the zero-phase filter, a template's tail, and spikes that overlap it
+_SHORTEST_STEP_MS = 2.0
+
+
+class LiveSpikes(NamedTuple):
+    """Each has shape (n_spikes,), and the meaning that it has in a `Sorting`."""
+
+    times: NDArray
+    labels: NDArray
+    channels: NDArray
+    amplitudes: NDArray
+
+
+class _Recent:
+    """A segment that grows, and forgets its start."""
+
+    def __init__(self, n_channels: int) -> None:
+        self.samples, self.first = np.empty((0, n_channels), np.int16), 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.first + len(self.samples), self.samples.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.samples.dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.samples[start - self.first : stop - self.first]
+
+
+class OnlineSorter:
+    """Label the spikes of a live signal with the units of an earlier sorting.
+
+    A spike is returned by the first `push` that reaches `delay` past its peak, or sooner.
+
+    Parameters
+    ----------
+    sorting : Sorting or path
+        Made by the default method, from the same channels at the same rate and gain.
+
+    Attributes
+    ----------
+    delay : float
+        In seconds of signal; about 0.01.
+    """
+
+    def __init__(self, sorting: Sorting | str | os.PathLike) -> None:
+        source = load(sorting) if isinstance(sorting, str | os.PathLike) else sorting
+        if not isinstance(source, Sorting) or "homes" not in source._learned:
+            raise ValueError("an online sorter needs a Sorting with units, made by method='auto'")
+        rate, band, learned = source.sampling_rate, source.parameters["band_hz"], source._learned
+        self._recent = _Recent(source.templates.shape[2])
+        self._traces = Traces.from_arrays(
+            Recording([self._recent], rate), Bandpass.design(band[0], band[1], rate), learned
+        )
+        self._matcher, self._units = from_arrays(self._traces, band[1], learned)
+        self._ahead, self._step = map(self._traces.samples, (_LOOK_AHEAD_MS, _SHORTEST_STEP_MS))
+        self._done, self._is_flushed = 0, False
+        self.delay = (self._ahead + self._step + max(0, -int(self._units.shifts.min()))) / rate
+
+    def push(self, chunk: ArrayLike) -> LiveSpikes:
+        """Add samples, and return the spikes that are now settled.
+
+        Parameters
+        ----------
+        chunk : array_like of shape (n_samples, n_channels)
+            Of any length.
+
+        Returns
+        -------
+        named tuple of `times`, `labels`, `channels` and `amplitudes`
+            Times count from the first sample pushed. Events that no unit fits are not returned.
+        """
+        samples, recent = real_array("chunk", chunk), self._recent
+        samples = samples[:, None] if samples.ndim == 1 else samples
+        if self._is_flushed:
+            raise ValueError("this sorter has been flushed; make a new one for a new signal")
+        if samples.shape[1:] != recent.shape[1:]:
+            raise ValueError(
+                f"chunk must have shape (n_samples, {recent.shape[1]}), not {samples.shape}"
+            )
+        if len(samples):
+            recent.samples = (
+                np.concatenate([recent.samples, samples]) if len(recent.samples) else samples.copy()
+            )
+        settled = recent.shape[0] - self._ahead
+        return self._sort_until(settled if settled >= self._done + self._step else self._done)
+
+    def flush(self) -> LiveSpikes:
+        """End the signal, and return its last spikes, as `push` does."""
+        self._is_flushed = True
+        return self._sort_until(self._recent.shape[0])
+
+    def _sort_until(self, stop: int) -> LiveSpikes:
+        space, recent, parts = self._matcher.space, self._recent, []
+        for chunk in Chunk(0, self._done, stop).split(chunk_length(recent.shape[1])):
+            if piece := space.read(chunk):
+                spikes = space.within(chunk, self._matcher.match(space.whitener.apply(piece)))
+                times = piece.first + space.offsets(spikes)
+                homes = self._matcher.homes[spikes.owners]
+                parts.append(Findings(times, homes, spikes.amplitudes, spikes.owners))
+        self._done = stop
+        first = max(stop - space.reach, 0)
+        recent.samples, recent.first = recent.samples[first - recent.first :], first
+
+        found = self._units.apply(
+            parts[0] if len(parts) == 1 else joined(parts), space, recent.shape[0]
+        )
+        found = found.take(found.labels >= 0)
+        return LiveSpikes(
+            found.times, found.labels, self._traces.channels[found.channels], found.amplitudes
+        )

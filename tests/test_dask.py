@@ -1,0 +1,98 @@
+"""On a real cluster of processes, on loopback."""
+
+import dataclasses
+import logging
+import os
+
+import dask.array as da
+import numpy as np
+import pytest
+import series
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from sklearn.metrics import adjusted_rand_score as ari
+
+import fdem
+from fdem._command.main import main
+from fdem._io.segments import BinarySegment
+from fdem._simulation import simulate
+
+pytestmark = pytest.mark.filterwarnings("default")  # Dask's own, as a worker dies
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("dask") / "a.raw"
+    simulate(30, 16, 8).traces.tofile(path)
+    return path
+
+
+def assert_identical(a, b):
+    assert len(a) > 1000
+    assert_equal(dataclasses.asdict(a), dataclasses.asdict(b))
+
+
+@pytest.mark.parametrize("run", [fdem.detect_spikes, fdem.sort_spikes])
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_the_cluster_gives_exactly_the_local_result(client, path, run, method):
+    recording = fdem.open_recording(path, 30_000, 16, "int16")
+    assert_identical(run(recording, method=method, executor=client), run(recording, method=method))
+
+
+def test_a_worker_lost_in_mid_run_changes_nothing(client, path, tmp_path):
+    home, token = os.getpid(), tmp_path / "died"
+
+    class Deadly(BinarySegment):
+        def read(self, start, stop):
+            if os.getpid() != home and start > 800_000:
+                try:
+                    token.touch(exist_ok=False)
+                    os._exit(1)
+                except FileExistsError:
+                    pass
+            return super().read(start, stop)
+
+    plain = fdem.open_recording(path, 30_000, 16, "int16")
+    deadly = fdem.Recording([Deadly(path, plain.shape, plain.dtype)], 30_000.0)
+    assert_identical(fdem.sort_spikes(deadly, executor=client), fdem.sort_spikes(plain))
+    assert token.exists()
+
+
+def test_the_command_takes_a_scheduler(client, path, tmp_path):
+    flags = [str(path), "--rate", "30000", "--channels", "16", "--dtype", "int16", "--no-report"]
+    assert (
+        main(
+            ["sort", *flags, "--scheduler", client.scheduler.address, "--out", str(tmp_path / "a")]
+        )
+        == 0
+    )
+    assert main(["sort", *flags, "--out", str(tmp_path / "b")]) == 0
+    assert_identical(fdem.load(tmp_path / "a"), fdem.load(tmp_path / "b"))
+
+
+def test_a_mixture_fits_a_dask_array(client):
+    X, y = series.tones([9000, 6000, 3000], n_times=32)
+    spread = da.from_array(X, chunks=(5000, 16))
+    ours, local = fdem.SpectralMixture().fit(spread), fdem.SpectralMixture(3).fit(X)
+    assert ari(y, ours.labels_) > 0.99
+    assert_allclose(ours.spectra_, local.spectra_, atol=1e-5)
+    assert ours.log_likelihood_ == pytest.approx(local.log_likelihood_)
+    assert_array_equal(ours.predict(spread), ours.predict(X))
+    X[5007] = np.nan
+    with pytest.raises(ValueError, match=r"from row 5000, .* rows 7"):
+        fdem.SpectralMixture(3).fit(da.from_array(X, chunks=(5000, 16)))
+
+
+def test_what_is_no_client_is_refused(path):
+    with pytest.raises(ValueError, match="executor must be"):
+        fdem.sort_spikes(np.zeros((9000, 2)), 30_000, executor=4)
