@@ -12,7 +12,7 @@ _ELBOW = 1.5
 _SHARP_ELBOW = 2.0
 _PLAIN_ELBOW = 4.0  # outweighs BIC
 # Differences in BIC too small to overrule an elbow, and to make a first split.
-_WEAK_EVIDENCE = 3.0
+_WEAK_EVIDENCE = 6.0
 _FIRST_SPLIT = 10.0
 
 CRITERIA = ("auto", "nec", "elbow", "bic")
@@ -142,7 +142,8 @@ class Evidence:
             return plain[-1], f"K = {plain[-1]} is a very sharp elbow, past the lowest BIC at {k}."
         backed = {e: "an elbow of the likelihood" for e in self._elbows}
         backed |= {m: "a local minimum of NEC" for m in self._minima if m not in backed}
-        near_best = [c for c in backed if excess[c - 1] < _WEAK_EVIDENCE]
+        # BIC errs towards too few clusters, so only a later K may win a near tie.
+        near_best = [c for c in backed if c >= k and excess[c - 1] < _WEAK_EVIDENCE]
         close = max(near_best, key=self._sharpness.__getitem__, default=None)
         if close is None:
             return k, reason
