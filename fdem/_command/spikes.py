@@ -15,6 +15,7 @@ from .._io.recording import Recording
 from .._loading import load
 from .._spikes import pipeline
 from .._spikes.results import Sorting, Spikes
+from .._spikes.reuse import rerun
 from .output import check_folder, csv_file, write_together
 from .terminal import progress_bar, summary
 
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> None:
     started = time.perf_counter()
     with _client(arguments.scheduler) as client, progress_bar(arguments.command, recording) as bar:
         if earlier is not None:
-            result = pipeline.rerun(earlier, recording, None, arguments.threads, client, bar)
+            result = rerun(earlier, recording, None, arguments.threads, client, bar)
         else:
             result = pipeline.run(
                 recording,

@@ -13,14 +13,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _archive
 from .._archive import Saved
-from .._checks import listing, random_generator, real_array, whole_number
-from .._integrations.dask import SpreadFeatures, is_dask_array
+from .._checks import listing, real_array, whole_number
+from .._dask import SpreadFeatures, is_dask_array
 from .._threads import Threads
+from .containers import as_ragged, is_ragged, sample_of
 from .em import Fit, Mixture, race, tidy
 from .families import Family
 from .features import Assignment, Features
 from .inputs import Ragged
-from .search import SAMPLE_SIZE, Effort, Search
+from .search import Effort, Search
 from .selection import Selection, as_given
 
 
@@ -75,7 +76,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         if self.n_clusters != "auto":
             wanted = whole_number("n_clusters, if not 'auto',", self.n_clusters, minimum=1)
         is_spread = is_dask_array(X)
-        series = self._series(_sample_of(X, self.random_state) if is_spread else X, fitting=True)
+        series = self._series(sample_of(X, self.random_state) if is_spread else X, fitting=True)
         self.__dict__.pop("labels_", None)  # a refit that fails must not leave half of each model
         self._family = self._prepare(series)
         with Threads(self.n_threads) as threads:
@@ -237,8 +238,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         if not fitting:
             check_is_fitted(self)
         series: NDArray | Ragged
-        if _is_ragged(X) or (not fitting and self._length is None):
-            series = _ragged(X)
+        if is_ragged(X) or (not fitting and self._length is None):
+            series = as_ragged(X)
             length = None
             if fitting:
                 self.__dict__.pop("n_features_in_", None)
@@ -268,40 +269,6 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
                 "pass series of that shape"
             )
         return series
-
-
-def _sample_of(X: Any, random_state: Any) -> NDArray:
-    """Up to SAMPLE_SIZE series of a Dask array, as a NumPy one."""
-    if np.isnan(X.shape).any():
-        raise ValueError("the Dask array's shape is unknown; call X.compute_chunk_sizes() first")
-    rows = random_generator(random_state).choice(len(X), min(len(X), SAMPLE_SIZE), replace=False)
-    sample = X[np.sort(rows)].compute()
-    # A faulty row is left for the workers, who can name its place in the whole.
-    flat = sample.reshape(len(sample), -1)
-    usable = np.isfinite(flat).all(axis=1) & (flat != flat[:, :1]).any(axis=1)
-    return sample[usable] if usable.any() else sample
-
-
-def _is_ragged(X: Any) -> bool:
-    if isinstance(X, list | tuple):
-        return len({np.shape(one) for one in X}) > 1
-    return (
-        getattr(X, "dtype", None) == np.dtype(object)
-        and X.ndim == 1
-        and len(X) > 0
-        and np.ndim(next(iter(X))) > 0
-    )
-
-
-def _ragged(X: Any) -> Ragged:
-    series = [
-        real_array("each series", one) for one in (X.to_numpy() if hasattr(X, "columns") else X)
-    ]
-    if len({one.shape[:-1] for one in series}) != 1:
-        raise ValueError("X must hold series that all have the same channels, and at least one")
-    if short := [i for i, one in enumerate(series) if one.shape[-1] < 3]:
-        raise ValueError(f"X has fewer than 3 samples in rows {listing(short)}; remove them")
-    return series
 
 
 def _warn_of_fewer(X: NDArray | Ragged, found: int, wanted: int) -> None:

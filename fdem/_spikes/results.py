@@ -151,7 +151,7 @@ class Sorting(Spikes):
         Sorting
             With the same unit numbers and templates.
         """
-        from .pipeline import rerun
+        from .reuse import rerun
 
         return rerun(self, source, sampling_rate, n_threads, executor)
 

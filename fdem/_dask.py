@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._extras import require
-from .._threads import Result, Task, Threads, single_threaded_blas
+from ._extras import require
+from ._threads import Result, Task, Threads, single_threaded_blas
 
 
 class Cluster:

@@ -1,0 +1,80 @@
+"""Sorting a further recording with what an earlier sorting learned."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing, random_generator
+from .._dask import Cluster
+from .._io.opening import as_recording
+from .._threads import Threads, single_threaded_blas
+from .assembly import assemble
+from .cleaning.bandpass import Bandpass
+from .cleaning.survey import NothingToDetect, Survey, survey
+from .cleaning.traces import Traces
+from .job import (
+    Job,
+    Progress,
+)
+from .pipeline import METHODS
+from .results import Sorting
+
+
+def rerun(
+    earlier: Sorting,
+    source: Any,
+    sampling_rate: float | None,
+    n_threads: int | None,
+    executor: Any,
+    progress: Progress | None = None,
+) -> Sorting:
+    if len(earlier.units) == 0:
+        raise ValueError("this sorting has no units to look for; sort the new recording afresh")
+    recording = as_recording(source, sampling_rate, usual_rate=earlier.sampling_rate)
+    rate, n_channels = earlier.sampling_rate, earlier.templates.shape[2]
+    if recording.n_channels != n_channels or abs(recording.sampling_rate / rate - 1) > 1e-3:
+        raise ValueError(
+            f"the units were learned on {n_channels} channels at {rate:g} Hz, and this recording "
+            f"has {recording.n_channels} at {recording.sampling_rate:g}; sort it afresh"
+        )
+    learned, (low, high), threads = (
+        earlier._learned,
+        earlier.parameters["band_hz"],
+        Threads(n_threads),
+    )
+    workers = threads if executor is None else Cluster(executor)
+    excluded = dict(earlier.excluded_channels)
+    job = Job(
+        recording,
+        None,
+        None,
+        (low, high),
+        None,
+        excluded,
+        random_generator(0),
+        threads,
+        workers,
+        progress,
+    )
+    # Designed for the earlier rate, which a calibrated one may differ from in its last digits.
+    traces = Traces.from_arrays(recording, Bandpass.design(low, high, rate), learned)
+    looked = Survey(traces, learned["noise"], [])
+    with threads, single_threaded_blas():
+        job.notes += _changes(job, looked)
+        found = METHODS[earlier.parameters["method"]].resort(job, looked, learned)
+    kept = earlier.templates[:, :, traces.channels], learned
+    return assemble(job, looked, found, earlier.parameters, kept)
+
+
+def _changes(job: Job, before: Survey) -> list[str]:
+    """Notes on channels whose noise is not what the sorter was made for."""
+    ratios = np.zeros(job.recording.n_channels)
+    with contextlib.suppress(NothingToDetect):
+        now = survey(replace(job, excluded=dict(job.excluded)))
+        ratios[now.traces.channels] = now.noise
+    ratios = ratios[before.traces.channels] / before.noise
+    changed = before.traces.channels[(ratios < 1 / 2) | (ratios > 2)]
+    note = f"The noise of channel {listing(changed)} has changed over twofold; check the gain."
+    return [note] * (len(changed) > 0)
