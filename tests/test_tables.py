@@ -124,6 +124,12 @@ def test_dates_for_years(read, rows, label, rate):
     assert_clean(read([[label(c) if isinstance(c, int) else c for c in row] for row in rows]), rate)
 
 
+@pytest.mark.parametrize("rows", [DOWN, LONG], ids=["down", "long"])
+def test_dates_as_a_spreadsheet_counts_them(read, rows):
+    days = {y: (datetime.date(y, 1, 1) - datetime.date(1899, 12, 30)).days for y in YEARS}
+    assert_clean(read([[(days | {"year": "date"}).get(c, c) for c in row] for row in rows]))
+
+
 def test_rows_in_any_order_and_extra_columns(read):
     assert_clean(read([DOWN[0], *DOWN[:0:-1]]))
     assert_clean(
@@ -169,6 +175,17 @@ def test_a_series_that_is_mostly_gaps_or_text_is_still_named(read):
     assert [name for name, _ in found.skipped] == ["Oslo"]
     found = read([*ACROSS[:5], ["Oslo", *[""] * 22, 1.5, 2.5]])
     assert [name for name, _ in found.skipped] == ["Oslo"]
+
+
+@pytest.mark.parametrize("mark", ["", "(NA)"])
+def test_a_first_series_with_no_values_is_still_named(read, mark):
+    header = ["name", *(f"t{t}" for t in range(24))]
+    found = read([header, ["Bergen", *[mark] * 24], *ACROSS[1:]])
+    assert (found.names, [name for name, _ in found.skipped]) == (NAMES, ["Bergen"])
+
+
+def test_a_row_of_units_is_passed_over(read):
+    assert_clean(read([DOWN[0], ["unit", *["EUR"] * 5], *DOWN[1:]]))
 
 
 def test_a_missing_time_is_announced(read):

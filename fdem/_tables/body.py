@@ -62,8 +62,8 @@ def find_body(rows: list[Row]) -> Body:
 
     header = _find_header(rows, first, width)
     start = first if header is None else header + 1
-    while start < first and not _has_label(rows, start) and not _count(rows[start].cells):
-        start += 1  # past a row of units
+    while start < first and _is_subheading(rows[start].cells) and not _has_label(rows, start):
+        start += 1
     cells = None if header is None else rows[header].cells
     data = [row.cells for row in rows[start : last + 1] if row.cells != cells]
     if not data:
@@ -109,6 +109,12 @@ def _has_label(rows: list[Row], index: int) -> bool:
     """Whether a row starts like its neighbours do, as a row of data with gaps would."""
     around = [row.cells[0] for row in rows[max(0, index - 6) : index + 7]]
     return bool(np.isfinite(parse_times(around).values[min(index, 6)]))
+
+
+def _is_subheading(cells: list[Cell]) -> bool:
+    """A row of words, such as units; not a series whose values are all missing."""
+    words = sum(not is_missing(cell) for cell in cells)
+    return not _count(cells) and 2 * words > _filled(cells) > 1
 
 
 def _is_comment(cells: list[Cell]) -> bool:

@@ -46,7 +46,7 @@ def read_grid(path: Path, options: TableOptions) -> list[Row]:
     rows = [Row(line, [_trimmed(cell) for cell in cells]) for line, cells in rows]
     rows = [row for row in rows if any(cell != "" for cell in row.cells)]
     if not rows:
-        raise ValueError(f"{path} is empty; give a table with a series in each row or column")
+        raise ValueError(f"{path} is empty; check that it is the right file, and saved")
     width = max(len(row.cells) for row in rows)
     if width * len(rows) > max(len(content) * 8, 1 << 20):
         raise ValueError(f"the rows of {path} differ wildly in length; check --separator")

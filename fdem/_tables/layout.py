@@ -171,7 +171,11 @@ def _from_long(body: Body, options: TableOptions) -> Sheet:
         *map(body.title, (named, timed, *valued))
     )
     return Sheet(
-        names, time_labels, parse_times(time_labels, "time"), rows, f"long form, with {titles}"
+        names,
+        time_labels,
+        parse_times(time_labels, body.heading(timed)),
+        rows,
+        f"long form, with {titles}",
     )
 
 
