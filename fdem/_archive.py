@@ -37,11 +37,16 @@ def drafting(path: Path, overwrite: bool) -> Iterator[Path]:
     draft = path.with_name(f".{os.getpid()}.partial.{path.name}")
     try:
         yield draft
-        with open(draft, "r+b") as file:
-            os.fsync(file.fileno())
+        flush_to_disk(draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def flush_to_disk(path: Path) -> None:
+    """Else a power cut may leave a draft's new name on an empty file."""
+    with open(path, "r+b") as file:
+        os.fsync(file.fileno())
 
 
 def save(folder: str | os.PathLike, saved: Saved, overwrite: bool) -> None:

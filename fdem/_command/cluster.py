@@ -7,6 +7,7 @@ from dataclasses import fields
 import numpy as np
 
 from .._checks import listing
+from .._mixture.inputs import originals
 from .._mixture.spectral_mixture import SpectralMixture
 from .._report.clusters import cluster_report, cycles
 from .._tables.options import TableOptions
@@ -78,18 +79,18 @@ def run(arguments: Namespace) -> None:
 
 def _first_copies(series: NamedSeries) -> list[int]:
     """The rows to fit: a copy of a series is no further evidence."""
-    firsts: dict[bytes, int] = {}
+    firsts = originals(series.values)
     copies = [
-        f"{series.names[i]} (as {series.names[first]})"
-        for i, values in enumerate(series.values)
-        if (first := firsts.setdefault(values.tobytes(), i)) != i
+        f"{series.names[row]} (as {series.names[first]})"
+        for row, first in enumerate(firsts)
+        if first != row
     ]
     if copies:
         warnings.warn(
             f"duplicates are skipped in the fit, and then labelled: {listing(copies)}",
             stacklevel=1,
         )
-    return list(firsts.values())
+    return sorted(set(firsts))
 
 
 def _steps_taken(options: TableOptions) -> list[str]:

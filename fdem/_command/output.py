@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .._archive import FILE_NAME, Saved, write
+from .._archive import FILE_NAME, Saved, flush_to_disk, write
 from .._threads import spans
 
 # The first two each mark a whole result, so they are the first to go and the last to come.
@@ -45,8 +45,8 @@ def write_together(folder: Path, saved: Saved, files: Mapping[str, Iterable[str]
         for name, text in files.items():
             with open(drafts[name], "w", encoding="utf-8", newline="") as file:
                 file.writelines(text)
-                file.flush()
-                os.fsync(file.fileno())
+        for draft in drafts.values():
+            flush_to_disk(draft)
         for name in _NAMES:
             (folder / name).unlink(missing_ok=True)
         for name, draft in drafts.items():

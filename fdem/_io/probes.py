@@ -55,7 +55,7 @@ def _from_probeinterface(path: Path) -> tuple[NDArray, NDArray, NDArray]:
 
 def _from_table(path: Path, n_channels: int) -> tuple[NDArray, NDArray, NDArray | None]:
     """Columns headed x, y, and perhaps z, channel and group; or bare x, y and perhaps z."""
-    rows = [row.cells for row in read_grid(path, TableOptions())]
+    rows = read_grid(path, TableOptions())
     placed = [i for i, row in enumerate(rows) if sum(map(is_number, row)) >= 2]
     roles: list[str | None] = ["x", "y", "z"]
     headers = (

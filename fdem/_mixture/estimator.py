@@ -20,7 +20,7 @@ from .containers import as_ragged, is_ragged, sample_of
 from .em import Fit, Mixture, race, tidy
 from .families import Family
 from .features import Assignment, Features
-from .inputs import Ragged
+from .inputs import Ragged, originals
 from .search import Effort, Search
 from .selection import Selection, as_given
 
@@ -88,9 +88,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
                 fit = search.fit(wanted)
                 selection = as_given(fit, search.one_cluster())
             everything: Any = features
-            if (
-                is_spread
-            ):  # the sample has chosen K and the start; all the series have the last word
+            if is_spread:
+                # The sample has chosen K and the start; all the series have the last word.
                 everything = SpreadFeatures(X, self._features)
                 fit = race(
                     everything, self._family, fit.mixture.take(None), effort.max_iter, effort.tol
@@ -272,8 +271,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
 
 
 def _warn_of_fewer(X: NDArray | Ragged, found: int, wanted: int) -> None:
-    firsts: dict[bytes, int] = {}
-    repeats = [i for i, one in enumerate(X) if firsts.setdefault(one.tobytes(), i) != i]
+    repeats = [row for row, first in enumerate(originals(X)) if first != row]
     cause = f"; rows {listing(repeats)} repeat earlier rows" if len(repeats) else ""
     warnings.warn(
         f"the {len(X)} series fill only {found} of the {wanted} clusters asked for{cause}. "

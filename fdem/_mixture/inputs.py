@@ -95,3 +95,9 @@ def series_weights(channels: tuple[int, ...], n_times: int) -> NDArray:
     return np.broadcast_to(
         np.where(frequencies(n_times) == 0.5, 0.5, 1), (*channels, n_times // 2)
     ).ravel()
+
+
+def originals(X: NDArray | Ragged) -> list[int]:
+    """For each series, the first row that holds the same values."""
+    firsts: dict[bytes, int] = {}
+    return [firsts.setdefault(one.tobytes(), row) for row, one in enumerate(X)]

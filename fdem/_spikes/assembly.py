@@ -10,10 +10,7 @@ from .._checks import listing
 from .._io.segments import raw_files
 from .cleaning.survey import Survey
 from .findings import Findings, Learned
-from .job import (
-    BY_REQUEST,
-    Job,
-)
+from .job import BY_REQUEST, Job
 from .quality import unit_table
 from .results import Sorting, Spikes
 

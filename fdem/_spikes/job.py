@@ -23,19 +23,23 @@ _LOWEST_HZ = 10
 _FAR_UM = 1e6
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Job:
     recording: Recording
-    positions: NDArray | None
-    groups: NDArray | None
+    positions: NDArray | None = None
+    groups: NDArray | None = None
     band_hz: tuple[float, float]
-    tolerance: NDArray | None
+    tolerance: NDArray | None = None
     excluded: dict[int, str]
     rng: np.random.Generator
     threads: Threads
-    workers: Threads | Cluster  # for chunks and neighbourhoods: what they run must pickle
-    progress: Progress | None = None
+    executor: Any
+    progress: Progress | None
     notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # For chunks and neighbourhoods: what they run must pickle.
+        self.workers = self.threads if self.executor is None else Cluster(self.executor)
 
     @cached_property
     def live_chunks(self) -> LiveChunks:

@@ -10,10 +10,11 @@ from .._checks import real_array
 from .._io.recording import Recording
 from .._loading import load
 from .auto.sorter import from_arrays
+from .auto.sweep import labelled
 from .chunks import Chunk, chunk_length
 from .cleaning.bandpass import Bandpass
 from .cleaning.traces import Traces
-from .findings import Findings, joined
+from .findings import joined
 from .results import Sorting
 
 _LOOK_AHEAD_MS = 8.0  # for the zero-phase filter, a template's tail, and spikes that overlap it
@@ -115,9 +116,7 @@ class OnlineSorter:
         for chunk in Chunk(0, self._done, stop).split(chunk_length(recent.shape[1])):
             if piece := space.read(chunk):
                 spikes = space.within(chunk, self._matcher.match(space.whitener.apply(piece)))
-                times = piece.first + space.offsets(spikes)
-                homes = self._matcher.homes[spikes.owners]
-                parts.append(Findings(times, homes, spikes.amplitudes, spikes.owners))
+                parts.append(labelled(self._matcher, piece, spikes))
         self._done = stop
         first = max(stop - space.reach, 0)
         recent.samples, recent.first = recent.samples[first - recent.first :], first

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import __version__
 from .._checks import one_of, random_generator
-from .._dask import Cluster
 from .._io.probes import read_probe
 from .._io.recording import Recording
 from .._threads import Threads, single_threaded_blas
@@ -48,16 +47,18 @@ def run(
     stages = METHODS[one_of("method", method, METHODS)]
     rate, n_channels = recording.sampling_rate, recording.n_channels
     excluded, threads = checked_exclusions(exclude_channels, n_channels), Threads(n_threads)
+    positions, groups = _geometry(recording, channel_positions, excluded)
     job = Job(
-        recording,
-        *_geometry(recording, channel_positions, excluded),
-        checked_band(band_hz, stages.default_band(rate), rate),
-        checked_tolerance(tolerance, n_channels),
-        excluded,
-        random_generator(random_state),
-        threads,
-        threads if executor is None else Cluster(executor),
-        progress,
+        recording=recording,
+        positions=positions,
+        groups=groups,
+        band_hz=checked_band(band_hz, stages.default_band(rate), rate),
+        tolerance=checked_tolerance(tolerance, n_channels),
+        excluded=excluded,
+        rng=random_generator(random_state),
+        threads=threads,
+        executor=executor,
+        progress=progress,
     )
     parameters = {
         "fdem_version": __version__,

@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._checks import listing, random_generator
-from .._dask import Cluster
 from .._io.opening import as_recording
 from .._threads import Threads, single_threaded_blas
 from .assembly import assemble
 from .cleaning.bandpass import Bandpass
 from .cleaning.survey import NothingToDetect, Survey, survey
 from .cleaning.traces import Traces
-from .job import (
-    Job,
-    Progress,
-)
+from .job import Job, Progress
 from .pipeline import METHODS
 from .results import Sorting
 
@@ -39,29 +35,21 @@ def rerun(
             f"the units were learned on {n_channels} channels at {rate:g} Hz, and this recording "
             f"has {recording.n_channels} at {recording.sampling_rate:g}; sort it afresh"
         )
-    learned, (low, high), threads = (
-        earlier._learned,
-        earlier.parameters["band_hz"],
-        Threads(n_threads),
-    )
-    workers = threads if executor is None else Cluster(executor)
-    excluded = dict(earlier.excluded_channels)
+    learned = earlier._learned
+    low, high = earlier.parameters["band_hz"]
     job = Job(
-        recording,
-        None,
-        None,
-        (low, high),
-        None,
-        excluded,
-        random_generator(0),
-        threads,
-        workers,
-        progress,
+        recording=recording,
+        band_hz=(low, high),
+        excluded=dict(earlier.excluded_channels),
+        rng=random_generator(0),
+        threads=Threads(n_threads),
+        executor=executor,
+        progress=progress,
     )
     # Designed for the earlier rate, which a calibrated one may differ from in its last digits.
     traces = Traces.from_arrays(recording, Bandpass.design(low, high, rate), learned)
     looked = Survey(traces, learned["noise"], [])
-    with threads, single_threaded_blas():
+    with job.threads, single_threaded_blas():
         job.notes += _changes(job, looked)
         found = METHODS[earlier.parameters["method"]].resort(job, looked, learned)
     kept = earlier.templates[:, :, traces.channels], learned

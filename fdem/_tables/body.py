@@ -43,29 +43,29 @@ def holds_values(cells: Sequence[Cell]) -> bool:
 
 
 def find_body(rows: list[Row]) -> Body:
-    rows = [row for row in rows if not _is_comment(row.cells)]
+    rows = [row for row in rows if not _is_comment(row)]
     sample = rows[:: 1 + len(rows) // 200]
-    usual = np.median([_count(row.cells) for row in sample if _count(row.cells)] or [0])
+    usual = np.median([_count(row) for row in sample if _count(row)] or [0])
     if usual == 0:
         raise ValueError("the table holds no numbers; check --separator and --encoding")
-    width = np.median([_filled(row.cells) for row in sample if _count(row.cells)])
+    width = np.median([_filled(row) for row in sample if _count(row)])
 
     def is_data(row: Row) -> bool:
-        return _filled(row.cells) > width * 0.7 and _count(row.cells) >= usual / 2
+        return _filled(row) > width * 0.7 and _count(row) >= usual / 2
 
-    first = next(i for i, row in enumerate(rows) if is_data(row) or _count(row.cells) >= usual)
-    last = next(i for i in reversed(range(len(rows))) if _count(rows[i].cells) or is_data(rows[i]))
-    while last > first and _filled(rows[last].cells) < min(3, width) and not _has_label(rows, last):
+    first = next(i for i, row in enumerate(rows) if is_data(row) or _count(row) >= usual)
+    last = next(i for i in reversed(range(len(rows))) if _count(rows[i]) or is_data(rows[i]))
+    while last > first and _filled(rows[last]) < min(3, width) and not _has_label(rows, last):
         last -= 1
-    while last + 1 < len(rows) and any(c and is_missing(c) for c in rows[last + 1].cells[1:]):
+    while last + 1 < len(rows) and any(c and is_missing(c) for c in rows[last + 1][1:]):
         last += 1
 
     header = _find_header(rows, first, width)
     start = first if header is None else header + 1
-    while start < first and _is_subheading(rows[start].cells) and not _has_label(rows, start):
+    while start < first and _is_subheading(rows[start]) and not _has_label(rows, start):
         start += 1
-    cells = None if header is None else rows[header].cells
-    data = [row.cells for row in rows[start : last + 1] if row.cells != cells]
+    cells = None if header is None else rows[header]
+    data = [row for row in rows[start : last + 1] if row != cells]
     if not data:
         raise ValueError("the table has a header but no rows of values under it")
     columns = [list(column) for column in zip(*data, strict=True)]
@@ -86,7 +86,7 @@ def find_body(rows: list[Row]) -> Body:
 
 def _find_header(rows: list[Row], first: int, width: float) -> int | None:
     """The first row with numbers if they are times or names, else the fullest row above it."""
-    cells, below = rows[first].cells, [row.cells for row in rows[first + 1 : first + 9]]
+    cells, below = rows[first], rows[first + 1 : first + 9]
     counted = [cell for cell in cells if is_number(cell)]
     if len(counted) > 3:
         times = parse_times(counted[len(counted) // 4 :])
@@ -101,13 +101,13 @@ def _find_header(rows: list[Row], first: int, width: float) -> int | None:
         and not np.isfinite(parse_times([cells[lead]] + [row[lead] for row in below]).values[0])
     ):
         return first  # a heading over the times, beside series that are named by numbers
-    above = [i for i in range(first) if _filled(rows[i].cells) >= max(2, 0.6 * width)]
-    return max(above, key=lambda i: (len(set(rows[i].cells) - {""}), i), default=None)
+    above = [i for i in range(first) if _filled(rows[i]) >= max(2, 0.6 * width)]
+    return max(above, key=lambda i: (len(set(rows[i]) - {""}), i), default=None)
 
 
 def _has_label(rows: list[Row], index: int) -> bool:
     """Whether a row starts like its neighbours do, as a row of data with gaps would."""
-    around = [row.cells[0] for row in rows[max(0, index - 6) : index + 7]]
+    around = [row[0] for row in rows[max(0, index - 6) : index + 7]]
     return bool(np.isfinite(parse_times(around).values[min(index, 6)]))
 
 

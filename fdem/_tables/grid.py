@@ -8,7 +8,6 @@ import re
 import unicodedata
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 from .cells import Cell, is_number
 from .options import TableOptions
@@ -23,10 +22,7 @@ _BYTE_ORDER_MARKS = {
 }
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x00\x1a]")
 
-
-class Row(NamedTuple):
-    line: int
-    cells: list[Cell]
+Row = list[Cell]
 
 
 def read_grid(path: Path, options: TableOptions) -> list[Row]:
@@ -43,14 +39,14 @@ def read_grid(path: Path, options: TableOptions) -> list[Row]:
         rows = _spreadsheet_rows(content, path, options.sheet)
     else:
         rows = _text_rows(_decoded(content, path, options.encoding), path, options.separator)
-    rows = [Row(line, [_trimmed(cell) for cell in cells]) for line, cells in rows]
-    rows = [row for row in rows if any(cell != "" for cell in row.cells)]
+    rows = [[_trimmed(cell) for cell in row] for row in rows]
+    rows = [row for row in rows if any(cell != "" for cell in row)]
     if not rows:
         raise ValueError(f"{path} is empty; check that it is the right file, and saved")
-    width = max(len(row.cells) for row in rows)
+    width = max(map(len, rows))
     if width * len(rows) > max(len(content) * 8, 1 << 20):
         raise ValueError(f"the rows of {path} differ wildly in length; check --separator")
-    return [Row(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    return [row + [""] * (width - len(row)) for row in rows]
 
 
 def _decoded(content: bytes, path: Path, encoding: str | None) -> str:
@@ -96,10 +92,11 @@ def _text_rows(text: str, path: Path, separator: str | None) -> list[Row]:
 
 def _split(text: str, separator: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    rows = [Row(reader.line_num, list(cells)) for cells in reader]
-    for line, cells in rows:
-        if any(str(cell).count("\n") > 2 and str(cell).count(separator) > 8 for cell in cells):
-            raise csv.Error(f"a quoted cell swallows the lines up to line {line}")
+    rows: list[Row] = []
+    for cells in reader:
+        if any(cell.count("\n") > 2 and cell.count(separator) > 8 for cell in cells):
+            raise csv.Error(f"a quoted cell swallows the lines up to line {reader.line_num}")
+        rows.append(list(cells))
     return rows
 
 
@@ -136,7 +133,7 @@ def _spreadsheet_rows(content: bytes, path: Path, sheet: str | None) -> list[Row
     if len(tables) > 1:
         raise ValueError(f"{path} has tables on the sheets {tables}; choose one with --sheet")
     rows = sheets[tables[0]] if tables else []
-    return [Row(line, [_cell(cell) for cell in row]) for line, row in enumerate(rows, 1)]
+    return [[_cell(cell) for cell in row] for row in rows]
 
 
 def _cell(value: object) -> Cell:

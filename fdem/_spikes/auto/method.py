@@ -9,6 +9,7 @@ from ..job import Job
 from .detection import CLEAR, LIKELY
 from .learning import learn_templates
 from .matching import Matcher
+from .sample import SAMPLE_S
 from .sorter import from_arrays, to_arrays
 from .space import TEMPLATE_MS, Space
 from .sweep import detect_everywhere, match_everywhere
@@ -33,12 +34,13 @@ def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
         no_units = np.empty((0, space.length * space.step, len(survey.noise)))
         return detect_everywhere(job, space, CLEAR), no_units, {}
     matcher = Matcher(space, templates)
-    found, waveforms = match_everywhere(job, matcher, survey.noise)
+    averaged = set(job.live_chunks.first(SAMPLE_S))
+    found, waveforms = match_everywhere(job, matcher, survey.noise, averaged)
     units, means = find_units(matcher, found, waveforms, job.recording.n_samples)
     return units.apply(found, space, job.recording.n_samples), means, to_arrays(matcher, units)
 
 
 def resort(job: Job, survey: Survey, learned: Learned) -> Findings:
     matcher, units = from_arrays(survey.traces, job.band_hz[1], learned)
-    found, _ = match_everywhere(job, matcher, survey.noise)
+    found, _ = match_everywhere(job, matcher, survey.noise, averaged=set())
     return units.apply(found, matcher.space, job.recording.n_samples)

@@ -12,7 +12,6 @@ from .detection import CLEAR, aligned, find_events
 from .filter_bank import channel_major
 from .matching import Matcher
 from .residual import unexplained
-from .sample import SAMPLE_S
 from .space import Space
 from .windows import TICKS, Placed
 
@@ -29,15 +28,17 @@ def detect_everywhere(job: Job, space: Space, threshold: float) -> Findings:
     return joined(job.sweep(work))
 
 
-def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findings, NDArray]:
+def match_everywhere(
+    job: Job, matcher: Matcher, noise: NDArray, averaged: set[Chunk]
+) -> tuple[Findings, NDArray]:
     """Spikes labelled by template, with relative amplitudes and in no order; and the templates'
-    waveforms before whitening, (templates, channels of the neighbourhood, time).
+    waveforms before whitening, (templates, channels of the neighbourhood, time), over the
+    `averaged` chunks.
     """
     space = matcher.space
     channels, length = space.channels[matcher.homes], space.length * space.step
     energy = np.array([(template.waveform**2).sum(axis=1) for template in matcher.templates])
     usual = length * noise[channels] ** 2 * (2 + 4 * energy / space.row_energy)
-    averaged = set(job.live_chunks.first(SAMPLE_S))
     shares = np.array([_MOST_AVERAGED / t.firing.n_spikes for t in matcher.templates])
 
     def work(chunk: Chunk) -> tuple[Findings, tuple[NDArray, NDArray] | None]:
@@ -48,22 +49,18 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
         matcher.subtract(x, spikes)
         rest = unexplained(matcher, spikes, find_events(space, x, CLEAR))
         spikes = space.within(chunk, spikes)
-        times, homes = piece.first + space.offsets(spikes), matcher.homes[spikes.owners]
-        found = Findings(times, homes, spikes.amplitudes, spikes.owners)
-        found = joined([found, _unlabelled(space, chunk, piece, x, rest)])
+        found = joined(
+            [labelled(matcher, piece, spikes), _unlabelled(space, chunk, piece, x, rest)]
+        )
         if chunk not in averaged:
             return found, None
-        spikes = spikes.take(
-            np.random.default_rng(chunk).random(len(times)) < shares[spikes.owners]
-        )
+        draws = np.random.default_rng(chunk).random(len(spikes.ticks))
+        spikes = spikes.take(draws < shares[spikes.owners])
         at = Placed((spikes.ticks + space.whitener.lead * TICKS) * space.step, *spikes[1:])
         return found, space.windows.sum(channel_major(piece.values), at, channels, length, usual)
 
-    parts, sums, weights = (
-        [],
-        np.zeros((*channels.shape, length), np.float32),
-        np.zeros(usual.shape),
-    )
+    parts = []
+    sums, weights = np.zeros((*channels.shape, length), np.float32), np.zeros(usual.shape)
     for part, summed in job.sweep(work):
         parts.append(part)
         if summed:
@@ -71,6 +68,12 @@ def match_everywhere(job: Job, matcher: Matcher, noise: NDArray) -> tuple[Findin
             weights += summed[1]
     sums *= space.in_group[matcher.homes, :, None]
     return joined(parts), sums / np.maximum(weights, 1e-30)[:, :, None]
+
+
+def labelled(matcher: Matcher, piece: Piece, spikes: Placed) -> Findings:
+    """A piece's matches, labelled by template and with relative amplitudes."""
+    times = piece.first + matcher.space.offsets(spikes)
+    return Findings(times, matcher.homes[spikes.owners], spikes.amplitudes, spikes.owners)
 
 
 def _unlabelled(space: Space, chunk: Chunk, piece: Piece, x: NDArray, events: Events) -> Findings:
