@@ -1,6 +1,7 @@
 """Slowness, var(diff(x)) / var(x): of whole series, in a sliding window, and on a stream."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
@@ -8,12 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._checks import real_array, whole_number
 from ._kernels import kernels
-from ._kernels.arrays import FLOAT64, aligned_empty, precision, readable
+from ._kernels.arrays import aligned_empty, precision, readable, rounded_up
 from ._threads import Threads, spans
 
 _TASK_SAMPLES = 1 << 20
-# Past this, float32 sums lose more than 1e-5, and the kernel's scratch leaves the cache.
-_LONG_WINDOW = 1 << 14
+_BLOCK = 64  # samples, whose sums stay in the first-level cache
 
 
 def slowness(x: ArrayLike, axis: int = -1, *, n_threads: int | None = None) -> NDArray:
@@ -39,12 +39,7 @@ def slowness(x: ArrayLike, axis: int = -1, *, n_threads: int | None = None) -> N
     n_times = x.shape[normalize_axis_index(axis, x.ndim)]
     if n_times < 3:
         raise ValueError(f"slowness needs at least 3 samples along axis {axis}; x has {n_times}")
-    if n_times <= _LONG_WINDOW:
-        return sliding_slowness(x, n_times, axis, n_threads=n_threads).squeeze(axis)[()]
-    with np.errstate(all="ignore"):
-        levels = np.subtract(x, x.take([0], axis), dtype=FLOAT64)
-        ratio = np.diff(levels, axis=axis).var(axis, ddof=1) / levels.var(axis, ddof=1)
-    return ratio.astype(precision(x.dtype))
+    return sliding_slowness(x, n_times, axis, n_threads=n_threads).squeeze(axis)[()]
 
 
 def sliding_slowness(
@@ -89,29 +84,37 @@ def sliding_slowness(
 def _slide(x: NDArray, window: int, threads: Threads) -> NDArray:
     """Sliding slowness along axis 1 of (signals, samples, channels)."""
     n_signals, n_samples, n_channels = x.shape
-    block = window - 1
-    out = aligned_empty((n_signals, n_samples - block, n_channels), precision(x.dtype))
+    span, (block, lap) = window - 1, _block_and_lap(window)
+    out = aligned_empty((n_signals, n_samples - span, n_channels), precision(x.dtype))
     if out.size == 0:
         return out
-    real = out.dtype if window <= _LONG_WINDOW else FLOAT64
-    kernel = kernels(real)
+    kernel = kernels(out.dtype)
 
     def work(task: tuple[slice, slice]) -> None:
         signals, times = task
-        piece = readable(x[signals, times.start : times.stop + block], real)
-        values = out[task] if real == out.dtype else np.empty(out[task].shape, real)
-        kernel.sliding_slowness(piece, window, values)
-        if real != out.dtype:
-            out[task] = values
+        piece = readable(x[signals, times.start : times.stop + span], out.dtype)
+        kernel.sliding_slowness(piece, window, block, out[task])
 
-    # Tasks start where the kernel's blocks do, so cutting changes no bit; and they fill its lanes.
-    stride = block * (kernel.N_LANES if n_channels < kernel.N_LANES else 1)
-    length = stride * math.ceil(_TASK_SAMPLES / (stride * n_channels))
-    together = max(1, length // n_samples)
+    # Tasks start where the kernel's laps do, so cutting changes no bit. They fill its lanes, and
+    # are long beside the window that each lane must read before its first result.
+    lanes = kernel.N_LANES if n_channels < kernel.N_LANES else 1
+    length = rounded_up(max(_TASK_SAMPLES // n_channels, 12 * lanes * lap), lanes * lap)
+    together = max(length // n_samples, lanes if out.shape[1] <= lap else 1)
     threads.map(
         work, [(s, t) for s in spans(n_signals, together) for t in spans(out.shape[1], length)]
     )
     return out
+
+
+@lru_cache(maxsize=64)
+def _block_and_lap(window: int) -> tuple[int, int]:
+    """See slowness.pxi. Blocks that divide the window leave the least to do twice."""
+    span = window - 1
+    if span <= 2 * _BLOCK:
+        return span, span
+    longest = max(_BLOCK, math.isqrt(span))
+    block = min(range(longest // 2, longest + 1), key=lambda size: (span % size + 8) / size)
+    return block, (span // block - 1) * block
 
 
 class SlownessStream:
@@ -131,7 +134,7 @@ class SlownessStream:
     def __init__(self, window: int, *, n_threads: int | None = None) -> None:
         self._window = whole_number("window", window, minimum=3)
         self._n_threads = Threads(n_threads).count
-        self._kept: NDArray | None = None  # from the start of the kernel's current block
+        self._kept: NDArray | None = None  # from the start of the kernel's current lap
 
     def push(self, chunk: ArrayLike) -> NDArray:
         """Add samples, and return the values that they complete.
@@ -160,11 +163,11 @@ class SlownessStream:
             raise ValueError(
                 f"chunk is {chunk.dtype}, but earlier chunks were {kept.dtype}; convert it first"
             )
-        block = self._window - 1
+        span, (_, lap) = self._window - 1, _block_and_lap(self._window)
         samples = np.concatenate([kept, chunk])
-        if len(samples) <= block:
+        if len(samples) <= span:
             self._kept = samples
             return np.empty((0, *chunk.shape[1:]), real)
         values = sliding_slowness(samples, self._window, n_threads=self._n_threads)
-        self._kept = samples[len(values) // block * block :].copy()
-        return values[max(0, len(kept) - block) :]
+        self._kept = samples[len(values) // lap * lap :].copy()
+        return values[max(0, len(kept) - span) :]

@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from itertools import chain, islice
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from ._checks import whole_number
 
@@ -64,6 +65,14 @@ class Threads:
             yield pending.popleft().result()
 
 
+@cache  # the search through the loaded libraries takes milliseconds
+def _blas() -> Any:
+    import numpy  # noqa: F401  (loads the one that we call)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 class _SharedLimit:
     """Holds BLAS to one thread while any call is inside. Its own threads would fight ours, and
     their number could change how sums round.
@@ -79,11 +88,9 @@ class _SharedLimit:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        from threadpoolctl import threadpool_limits
-
         with self._lock:
             if self._users == 0:
-                self._limits = threadpool_limits(1, user_api="blas")
+                self._limits = _blas().limit(limits=1)
             self._users += 1
         try:
             yield

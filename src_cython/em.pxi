@@ -4,10 +4,6 @@
 #
 # Features come in panels (n_panels, n_features, PANEL_WIDTH), one series to a lane.
 
-cdef enum:
-    RUN_BYTES = 1 << 15  # panels stay in the first-level cache between E-step and M-step
-
-
 cdef struct Posterior:
     vec log_density[PANEL]  # log sum_k exp(score[k])
     vec entropy[PANEL]  # -sum_k r[k] log r[k]
@@ -138,7 +134,8 @@ def em_step(
     require(n_clusters == intercepts.shape[1] == sums.shape[1] == counts.shape[1] > 0)
     require(n_features == sums.shape[2])
     cdef Py_ssize_t width = ceil_div(n_features, PANEL) * PANEL
-    cdef Py_ssize_t run = max(2, min(RUN_BYTES // (n_features * PANEL * VECTOR_BYTES), 8))
+    # Panels stay in cache between their E-step and their M-step.
+    cdef Py_ssize_t run = max(2, min(CACHE_BYTES // (n_features * PANEL * VECTOR_BYTES), 8))
     cdef Scratch scratch = Scratch(n_clusters * (width + 1 + run * PANEL))
     cdef vec* lane_sums = scratch.vectors
     cdef vec* lane_counts = lane_sums + n_clusters * width

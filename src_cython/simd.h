@@ -37,6 +37,7 @@ typedef real vec VECTOR_OF(real);
 typedef real_bits ivec VECTOR_OF(real_bits);
 typedef unsigned_bits uvec VECTOR_OF(unsigned_bits);
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
 
 #define LANES_2(f, s, i) f(i, s), f(i + 1, s)
 #define LANES_4(f, s, i) LANES_2(f, s, i), LANES_2(f, s, i + 2)
@@ -65,12 +66,39 @@ typedef int32_t int32s VECTOR_OF(int32_t);
 INLINE vec load_int16(const int16_t *p) { return WIDEN(p); }
 INLINE vec load_uint16(const uint16_t *p) { return WIDEN(p); }
 
+/* NATIVE(max, ) is _mm512_max_ps or its like: compilers do not find these instructions alone. */
+#ifdef __x86_64__
+#include <immintrin.h>
+#define JOIN(a, b, c, d) a##b##c##d
+#define JOINED(a, b, c, d) JOIN(a, b, c, d)
+#if VECTOR_BITS == 128
+#define PREFIX _mm_
+#else
+#define PREFIX JOINED(_mm, VECTOR_BITS, _, )
+#endif
+#if REAL_BITS == 32
+#define NATIVE(name, tail) JOINED(PREFIX, name, _ps, tail)
+#else
+#define NATIVE(name, tail) JOINED(PREFIX, name, _pd, tail)
+#endif
+#endif
+
 /* a > b ? yes : no, lane by lane */
 INLINE vec if_greater(vec a, vec b, vec yes, vec no) {
+#if VECTOR_BITS == 512
+    return NATIVE(mask_blend, )(NATIVE(cmp, _mask)(a, b, _CMP_GT_OQ), no, yes);
+#else
     ivec mask = (ivec)(a > b);
     return (vec)(((ivec)yes & mask) | ((ivec)no & ~mask));
+#endif
 }
-INLINE vec maximum(vec a, vec b) { return if_greater(a, b, a, b); }
+INLINE vec maximum(vec a, vec b) {
+#ifdef NATIVE
+    return NATIVE(max, )(a, b);
+#else
+    return if_greater(a, b, a, b);
+#endif
+}
 INLINE vec magnitude(vec x) { return (vec)((ivec)x & ~(ivec)splat(-0.0)); }
 
 #ifdef __clang__
@@ -90,14 +118,20 @@ INLINE real lane_sum(vec x) { FOLD_LANES(x, PLUS) return x[0]; }
 INLINE real lane_max(vec x) { FOLD_LANES(x, maximum) return x[0]; }
 /* False if any lane is NaN. */
 INLINE int all_at_most(vec a, vec b) {
+#if VECTOR_BITS == 512
+    return !NATIVE(cmp, _mask)(a, b, _CMP_NLE_UQ);
+#elif defined(NATIVE)
+    return NATIVE(movemask, )((vec)(a <= b)) == (1 << LANES) - 1;
+#else
     ivec mask = (ivec)(a <= b);
     FOLD_LANES(mask, BOTH)
     return mask[0] != 0;
+#endif
 }
 
 /* Transpose LANES vectors by swapping off-diagonal blocks of 8, 4, 2 and 1. */
 #define SWAP_BLOCKS(s)                                       \
-    _Pragma("GCC unroll 16") for (int i = 0; i < LANES; i++) \
+    UNROLLED for (int i = 0; i < LANES; i++)                 \
         if (s < LANES && !(i & s)) {                         \
             vec a = rows[i], b = rows[(i + s) % LANES];      \
             rows[i] = SHUFFLE(a, b, LOW, s);                 \
@@ -110,7 +144,6 @@ INLINE void prefetch(const void *address) { __builtin_prefetch(address, 0, 2); }
 /* Subnormal numbers cost x86 a hundred cycles each. A kernel that can decay into them flushes
  * them to zero while it runs, and puts the thread's mode back before it returns. */
 #ifdef __x86_64__
-#include <xmmintrin.h>
 INLINE unsigned flush_subnormals(void) {
     unsigned mode = _mm_getcsr();
     _mm_setcsr(mode | 0x8040);

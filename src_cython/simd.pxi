@@ -38,6 +38,9 @@ ctypedef fused sample:
     int16_t
     uint16_t
 
+cdef enum:
+    CACHE_BYTES = 1 << 15  # what the first level holds, on any CPU that we meet
+
 N_LANES = LANES
 PANEL_WIDTH = PANEL * LANES
 

@@ -16,9 +16,9 @@ INLINE vec exp_nonpositive(vec x) {
     vec rounded = x * (real)(1 / LN2) + (ROUNDER + BIAS);
     vec r = x - (rounded - (ROUNDER + BIAS)) * (real)LN2;
     double term = 1;
-    _Pragma("GCC unroll 16") for (int k = 2; k <= EXP_DEGREE; k++) term /= k;
+    UNROLLED for (int k = 2; k <= EXP_DEGREE; k++) term /= k;
     vec series = splat(term);
-    _Pragma("GCC unroll 16") for (int k = EXP_DEGREE; k > 0; k--)
+    UNROLLED for (int k = EXP_DEGREE; k > 0; k--)
         series = series * r + (real)(term *= k);
     vec power = (vec)((uvec)rounded << MANTISSA);
     return if_greater(x, splat(EXP_FLOOR), series * power, splat(0));
@@ -29,7 +29,7 @@ INLINE vec log_positive(vec x) {
     ivec n = ((ivec)x - (ivec)splat(0.70710678118654752)) >> MANTISSA;
     vec m = (vec)((ivec)x - n * ((real_bits)1 << MANTISSA));
     vec s = (m - 1) / (m + 1), square = s * s, series = splat(0);
-    _Pragma("GCC unroll 16") for (int k = LOG_TERMS - 1; k >= 0; k--)
+    UNROLLED for (int k = LOG_TERMS - 1; k >= 0; k--)
         series = series * square + (real)(2.0 / (2 * k + 1));
     return ((vec)(n + (ivec)splat(ROUNDER)) - ROUNDER) * (real)LN2 + s * series;
 }

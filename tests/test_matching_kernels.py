@@ -5,9 +5,9 @@ import pytest
 import twins
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from fdem._spikes.auto.filter_bank import FilterBank, LowRank, channel_major
+from fdem._spikes.auto.filter_bank import FilterBank, LowRank
 from fdem._spikes.auto.matching import Matcher
 from fdem._spikes.auto.templates import Firing, Template
 from fdem._spikes.auto.windows import TICKS, Placed, Windows
@@ -17,15 +17,7 @@ SEEDS = st.integers(0, 2**16)
 WINDOWS = Windows(1 / 3)
 
 
-@given(st.integers(1, 100), st.integers(1, 40), st.integers(1, 3), st.integers(0, 70))
-def test_channel_major_is_a_transpose_and_zeros(n, channels, step, spare):
-    x = np.random.default_rng(n).standard_normal((n, channels), np.float32)
-    out, expected = channel_major(x, step, spare), x[::step].T
-    assert out.shape[1] >= expected.shape[1] + spare
-    assert_array_equal(out, np.pad(expected, ((0, 0), (0, out.shape[1] - expected.shape[1]))))
-
-
-@given(st.integers(260, 5000), st.sampled_from([32, 64, 96]), SEEDS)
+@given(st.integers(330, 5000), st.sampled_from([32, 64, 96, 160]), SEEDS)
 def test_the_filter_bank_matches_its_twin(n, length, seed):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((9, n), np.float32)
@@ -38,7 +30,7 @@ def test_the_filter_bank_matches_its_twin(n, length, seed):
         for rank, width in rng.integers(1, 8, (4, 2))
     ]
     out = FilterBank.of(filters).apply(x)
-    assert out.shape[1] > n - 256
+    assert out.shape[1] > n - 320
     assert_allclose(out, twins.filter_bank(x, filters, out.shape[1]), atol=1e-3)
 
 

@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fdem
 from fdem._spectra.direct import direct_pmf
+from fdem._spectra.fast import fast_pmf, radices
 from fdem._spectra.fftw import fftw_pmf
 
 pytestmark = pytest.mark.usefixtures("target")
-SHORT_AND_LONG = pytest.mark.parametrize("n_times", [20, 1000])
+SHORT_AND_LONG = pytest.mark.parametrize("n_times", [20, 1000, 1001])
 
 
 def noise(*shape):
@@ -25,6 +26,15 @@ def test_both_transforms_match_the_twin_at_every_short_length(transform, dtype, 
         pmf = np.empty((67, 2, n_times // 2), dtype)
         transform(X, pmf)
         assert_allclose(pmf, twins.periodogram(X), atol=atol)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("f4", 1e-5), ("f8", 1e-12)])
+def test_the_fast_transform_matches_the_twin_at_the_lengths_that_it_takes(dtype, rtol):
+    for n_times in [*filter(radices, range(4, 800)), 4802, 6250, 8192]:
+        X = noise(19, 1 + n_times % 3, n_times).astype(dtype)
+        pmf = np.empty((*X.shape[:2], n_times // 2), dtype)
+        fast_pmf(X, pmf)
+        assert_allclose(pmf, twins.periodogram(X), rtol=rtol, atol=rtol / n_times)
 
 
 @given(

@@ -55,7 +55,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 def test_a_new_process_gives_the_same_bits():
     code = """
 import zlib, numpy as np, fdem
-print(zlib.crc32(fdem.periodogram(np.random.default_rng(0).normal(size=(99, 1000)))[1]))
+print(zlib.crc32(fdem.periodogram(np.random.default_rng(0).normal(size=(99, 1001)))[1]))
 """
     assert int(python(code).stdout) == int(python(code).stdout)
 

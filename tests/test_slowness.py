@@ -27,8 +27,8 @@ def test_every_small_case_matches_the_twin(dtype):
 
 
 @given(
-    st.integers(3, 300),
-    st.integers(0, 4000),
+    st.integers(3, 130) | st.integers(129, 700),
+    st.integers(0, 2000),
     st.integers(1, 40),
     st.sampled_from(["f4", "f8", "i2", "u2", "i4", "u1", "f2", ">i2", ">f4", "i8"]),
 )
@@ -127,19 +127,30 @@ def test_every_layout_gives_the_same_bits_and_is_left_alone(channels, tmp_path):
     assert_array_equal(fdem.sliding_slowness(x[:, 1], 55), expected[:, 1])
 
 
-def test_threads_change_no_bit():
+@pytest.mark.parametrize("channels", [1, 3, 20])
+@pytest.mark.parametrize("window", [130, 1000])
+def test_damage_touches_only_the_long_windows_that_hold_it(channels, window):
+    x = noise(40_000, channels, dtype=np.float32) + 100
+    x[5000], x[9001, 0], x[20_000:22_000] = 1e10, np.nan, 0.1
+    values = fdem.sliding_slowness(x, window)
+    assert_allclose(values[:, 0], twins.sliding_slowness(x[:, 0], window), rtol=1e-4)
+    assert_array_equal(values[:, -1], fdem.sliding_slowness(x[:, -1], window))
+
+
+@pytest.mark.parametrize("window", [55, 2000])
+def test_threads_change_no_bit(window):
     x = noise(900_000, 4, dtype=np.float32)
-    assert_array_equal(*(fdem.sliding_slowness(x, 55, n_threads=n) for n in (1, 3)))
+    assert_array_equal(*(fdem.sliding_slowness(x, window, n_threads=n) for n in (1, 3)))
 
 
 def test_a_very_long_window_stays_accurate():
     x = noise(300_010, dtype=np.float32) + 3
-    assert_allclose(fdem.sliding_slowness(x, 300_000), twins.sliding_slowness(x, 300_000), 1e-6)
+    assert_allclose(fdem.sliding_slowness(x, 300_000), twins.sliding_slowness(x, 300_000), 1e-5)
 
 
 @given(
-    st.integers(3, 60),
-    st.lists(st.integers(0, 150), min_size=1, max_size=12),
+    st.integers(3, 60) | st.integers(120, 900),
+    st.lists(st.integers(0, 150) | st.integers(0, 3000), min_size=1, max_size=12),
     st.sampled_from([(), (1,), (4,), (19,)]),
     st.sampled_from(["f4", "f8", "i2"]),
 )

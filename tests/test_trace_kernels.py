@@ -4,14 +4,14 @@ import twins
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import butter, sosfiltfilt
+from scipy.signal import butter, sosfiltfilt, sosfreqz
 
 from fdem._io.opening import as_recording
 from fdem._kernels import kernels
 from fdem._spikes.chunks import Chunk
 from fdem._spikes.cleaning.bandpass import Bandpass
 from fdem._spikes.cleaning.traces import Traces
-from fdem._spikes.events import Events, exceeding, one_per_spike, peaks_among
+from fdem._spikes.events import Events, one_per_spike, peaks_above
 
 pytestmark = pytest.mark.usefixtures("target")
 SAMPLE_TYPES = st.sampled_from([("f4", "f4"), ("i2", "f4"), ("u2", "f4"), ("f8", "f8")])
@@ -22,14 +22,22 @@ def noise(*shape):
 
 
 @given(
-    st.integers(1, 900), st.integers(1, 35), st.integers(1, 300), st.integers(0, 50), SAMPLE_TYPES
+    st.integers(1, 40_000),
+    st.integers(1, 35),
+    st.integers(1, 3),
+    st.sampled_from([(300, 5000), (2000, 3000), (600, 14_500), (40, 6000)]),
+    st.sampled_from(["f4", "i2", "u2", "f8"]),
 )
-def test_the_filter_matches_its_twin(n, channels, segment, margin, dtypes):
-    x = (2000 + 50 * noise(n + 2 * margin, channels)).astype(dtypes[0])
-    sos = butter(3, [0.04, 0.6], "bandpass", output="sos").astype(dtypes[1])
-    out = np.empty((1, n, channels), dtypes[1])
-    kernels(out.dtype).bandpass(x[None], sos, segment, margin, out)
-    assert_allclose(out[0], twins.bandpass(x, sos, segment, margin), atol=0.01)
+def test_the_filter_matches_its_twin(n, channels, step, band, dtype):
+    bandpass = Bandpass.design(*band, 30_000)
+    x = (2000 + 50 * noise(n + 2 * bandpass.margin, channels)).astype(dtype)
+    expected = twins.bandpass(x, band, 30_000, bandpass.margin, step)
+    assert_allclose(bandpass.apply(x, step), expected, atol=0.01)
+
+
+def test_the_response_is_that_of_a_butterworth_filter_run_twice():
+    omega, once = sosfreqz(butter(3, [300, 5000], "bandpass", fs=30_000, output="sos"))
+    assert_allclose(Bandpass.design(300, 5000, 30_000).response(omega), abs(once) ** 2, atol=1e-4)
 
 
 @pytest.mark.parametrize("channels", [1, 4, 33])
@@ -41,31 +49,60 @@ def test_filtering_by_chunks_agrees_with_scipy_on_the_whole(channels, band, leng
     bandpass = Bandpass.design(*band, 30_000)
     recording, level = as_recording(x, 30_000), np.full(channels, 70.0)
     traces = Traces(recording, np.arange(channels), level, level, bandpass)
-    ours = np.vstack([traces.read(chunk).values for chunk in Chunk(0, 0, len(x)).split(length)])
+    ours = np.hstack([traces.read(chunk).values for chunk in Chunk(0, 0, len(x)).split(length)]).T
     sos = butter(3, band, "bandpass", fs=30_000, output="sos")
     theirs = sosfiltfilt(sos, x.astype(float), axis=0, padtype="even", padlen=bandpass.margin)
     assert_allclose(ours[15:-15], theirs[15:-15], atol=0.03)
 
 
-@given(st.integers(1, 200), st.integers(1, 35), SAMPLE_TYPES)
-def test_jumps_match_their_twin(n, channels, dtypes):
+@given(st.integers(1, 200), st.integers(1, 35), st.integers(2, 20), SAMPLE_TYPES)
+def test_screening_matches_its_twin(n, channels, block, dtypes):
     x = np.rint(2000 + 50 * noise(n, channels)).astype(dtypes[0])
-    if x.dtype.kind == "f":
-        x[n // 2, -1] = np.nan
-    limits, found = np.linspace(90.5, 220.5, channels, dtype=dtypes[1]), np.empty(x.size, np.int64)
-    count = kernels(limits.dtype).find_jumps(x, limits, found)
-    assert_array_equal(found[:count], twins.find_jumps(x, limits))
+    x[n // 3 : n // 2, 1::7] = 2000
+    x[n // 2 : n // 2 + 2, 2::7] = 2500
+    x[n // 2, 3::7] = np.nan if x.dtype.kind == "f" else np.iinfo(x.dtype).max
+    limits, found = np.linspace(120.5, 220.5, channels, dtype=dtypes[1]), np.ones(channels, "u1")
+    for wild in (2, 1000):
+        kernels(limits.dtype).screen_channels(x, limits, wild, block, found)
+        assert_array_equal(found, twins.screen_channels(x, limits, wild, block))
 
 
-@given(st.integers(1, 300), st.integers(1, 9), st.integers(0, 12))
+@given(st.integers(1, 60), st.integers(1, 9), st.integers(0, 40))
+def test_lobes_match_their_twin(count, channels, reach):
+    rng, x = np.random.default_rng(count), (4 * noise(channels, 300)).astype(np.float32)
+    times, where = np.sort(rng.integers(300, size=count)), rng.integers(channels, size=count)
+    around = (np.arange(channels)[:, None] + np.arange(3)).astype(np.int32) % np.int32(channels)
+    rule = {"far_share": 0.5, "slack": 1.5, "unlike_share": 0.25, "unlike_noise": 4}
+    found = np.empty(count, np.uint8)
+    kernels(x.dtype).mark_lobes(x, times, where, around, reach, rule, found)
+    assert_array_equal(found, twins.lobes(x, times, where, around, reach, **rule))
+
+
+@given(st.integers(1, 9), st.integers(1, 9))
+def test_quantising_matches_its_twin_and_declines_what_would_not_fit(channels, vectors):
+    x = (100 * noise(channels, 16 * vectors)).astype(np.float32)
+    kernel, expected = kernels(x.dtype), twins.quantise(x, 16)
+    counts, restored, large = np.empty(x.shape, np.int16), np.empty_like(x), x.copy()
+    assert kernel.quantise(x, 16, counts)
+    kernel.dequantise(counts, 16, restored)
+    assert_array_equal([counts, 16 * x, 16 * restored], [expected] * 3)
+    large[-1, -1] = -2048.01
+    assert not kernel.quantise(large, 16, counts) and large[-1, -1] == np.float32(-2048.01)
+
+
+def test_the_peak_rate_kernel_does_the_work_that_it_counts():
+    kernel = kernels(np.dtype("f4"))
+    assert kernel.multiply_add(1000, 1) == (12_000 * kernel.N_LANES, sum(range(1000, 1012)))
+
+
+@given(st.integers(1, 2500), st.integers(1, 9), st.integers(0, 12))
 def test_peaks_match_their_twins(n, channels, radius):
-    x = np.rint(3 * noise(n, channels)).astype(np.float32)  # with many ties
-    limits = np.arange(channels, dtype=np.float32)
-    assert_array_equal(exceeding(x, limits), np.flatnonzero(x > limits))
+    x = np.rint(3 * noise(channels, n)).astype(np.float32)  # with many ties
+    levels = np.linspace(0.25, 1, channels, dtype=np.float32)
+    events = peaks_above(x, levels, 2, radius)
+    assert_array_equal(events[:2], twins.peaks(x, 2 * levels, radius))
 
-    events = peaks_among(x, np.arange(x.size), np.ones(channels, np.float32), radius)
-    assert_array_equal(events.rows * channels + events.channels, twins.peaks(x, radius))
-
+    events = events.take(slice(400))
     neighbours = np.abs(np.subtract.outer(range(channels), range(channels))) <= 2
     expected = Events(*events).take(twins.dominant(*events, neighbours, radius))
     assert_array_equal(one_per_spike(events, neighbours, radius), expected)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.signal import sosfilt
+from scipy.signal import butter, sosfiltfilt
 from scipy.special import entr, logsumexp
 
 
@@ -13,13 +13,9 @@ def sliding_slowness(x, window, axis=0):
         return np.diff(windows).var(axis=-1, ddof=1) / windows.var(axis=-1, ddof=1)
 
 
-def bandpass(x, sos, segment, margin):
-    x, sos, parts = x.astype(np.float64), sos.astype(np.float64), []
-    for start in range(0, len(x) - 2 * margin, segment):
-        part = x[start : start + segment + 2 * margin]
-        both_ways = sosfilt(sos, sosfilt(sos, part - part[0], axis=0)[::-1], axis=0)[::-1]
-        parts.append(both_ways[margin : len(part) - margin])
-    return np.concatenate(parts)
+def bandpass(x, band, rate, margin, step):
+    sos = butter(3, band, "bandpass", fs=rate, output="sos")
+    return sosfiltfilt(sos, x.astype(np.float64), axis=0, padlen=0)[margin:-margin:step].T
 
 
 def periodogram(X):
@@ -42,18 +38,39 @@ def em_step(features, slopes, intercepts):
     return shares.T @ features, shares.sum(axis=0), log_density.sum(), entr(shares).sum()
 
 
-def find_jumps(x, limits):
-    with np.errstate(invalid="ignore"):
-        within = np.abs(np.diff(x.astype(np.float64), axis=0)) <= limits
-    return np.flatnonzero(~within) + x.shape[1]
+def screen_channels(x, limits, wild, block):
+    rails = [np.iinfo(x.dtype).min, np.iinfo(x.dtype).max] if x.dtype.kind in "iu" else []
+    x = x.astype(np.float64)
+    jumps = np.abs(np.diff(x, axis=0))
+    stuck = (np.diff(x[1:], axis=0, append=x[-1:]) == 0) | np.isin(x[1:], rails)
+    blocks = x[: len(x) // block * block].reshape(-1, block, x.shape[1])
+    still = (blocks == blocks[:, :1]).all(axis=1).any(axis=0)
+    return still | (~(jumps <= wild * limits) | ((jumps > limits) & stuck)).any(axis=0)
 
 
-def peaks(traces, radius):
-    """Flat indices."""
-    if len(traces) <= 2 * radius:
-        return np.empty(0, np.int64)
-    windows = sliding_window_view(np.abs(traces), 2 * radius + 1, axis=0)
-    return np.flatnonzero(windows.argmax(axis=-1) == radius) + radius * traces.shape[1]
+def peaks(x, limits, radius):
+    """Times and channels, in time order."""
+    is_peak = np.zeros(x.shape, bool)
+    if x.shape[1] > 2 * radius:
+        windows = sliding_window_view(np.abs(x), 2 * radius + 1, axis=1)
+        is_peak[:, radius : x.shape[1] - radius] = windows.argmax(axis=-1) == radius
+    return np.nonzero((is_peak & (np.abs(x) > limits[:, None])).T)
+
+
+def lobes(x, times, channels, around, reach, far_share, slack, unlike_share, unlike_noise):
+    x = x.astype(np.float64)
+    heights, gaps = np.abs(x[channels, times]), np.abs(times[:, None] - times)
+    lower = heights[:, None] < np.where(2 * gaps <= reach, 1, far_share) * heights
+    echoed = np.abs(x[channels[:, None], times]) > np.maximum(heights - slack, slack)[:, None]
+    own, other = x[around[channels], times[:, None]], x[around[channels][:, :, None], times]
+    energy = (own**2).sum(axis=1, keepdims=True)
+    unlike = energy - (own[:, :, None] * other).sum(axis=1) ** 2 / (other**2).sum(axis=1)
+    alike = unlike < unlike_share * energy + unlike_noise
+    return ((gaps <= reach) & lower & echoed & alike).any(axis=1)
+
+
+def quantise(x, steps):
+    return np.trunc(x * steps + np.copysign(0.5, x))
 
 
 def dominant(times, channels, heights, neighbours, radius):

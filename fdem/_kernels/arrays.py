@@ -1,6 +1,7 @@
 """Arrays as the kernels take them."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,5 +26,10 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
     """np.empty, starting on a cache line so that no vector load straddles two."""
     size = math.prod(shape) * dtype.itemsize
     block = np.empty(size + 64, np.uint8)
-    start = -block.ctypes.data % 64
+    start = -block.__array_interface__["data"][0] % 64
     return block[start : start + size].view(dtype).reshape(shape)
+
+
+def rounded_up(value: Any, step: int) -> Any:
+    """A whole number, or an array of them, to the next multiple of `step`."""
+    return -(-value // step) * step

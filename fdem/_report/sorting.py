@@ -92,7 +92,7 @@ def _draw_stretch(
     )
     low, high = sorting.parameters["band_hz"]
     bandpass = Bandpass.design(low, high, rate)
-    x = bandpass.apply(np.pad(x, ((bandpass.margin,) * 2, (0, 0)), "reflect"))
+    x = bandpass.apply(np.pad(x, ((bandpass.margin,) * 2, (0, 0)), "reflect")).T
     seconds, gap = (start + np.arange(len(x))) / rate, 1.1 * np.ptp(x) or 1
     offsets = -gap * np.arange(len(channels))
     top.plot(seconds, x + offsets, color="0.3", linewidth=0.5)

@@ -1,4 +1,4 @@
-"""Long series: cached FFTW plans, each on its own cache-sized tile."""
+"""Long and awkward lengths: cached FFTW plans, each on its own cache-sized tile."""
 
 import os
 import threading

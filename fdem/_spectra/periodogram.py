@@ -1,7 +1,7 @@
 """The periodogram as a pmf, and the choice of transform."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,9 +11,11 @@ from .._kernels import kernels
 from .._kernels.arrays import FLOAT64, aligned_empty, precision, readable
 from .._threads import Threads, spans
 from .direct import direct_pmf
+from .fast import fast_pmf, radices
 from .fftw import fftw_pmf
 
 _TASK_SAMPLES = 1 << 20
+_LONGEST_IN_LANES = 1 << 13  # samples; a vector of longer series leaves the cache
 
 
 def periodogram(X: ArrayLike, *, n_threads: int | None = None) -> tuple[NDArray, NDArray]:
@@ -69,8 +71,7 @@ def frequencies(n_times: int) -> NDArray:
 def fill_pmf(series: NDArray, pmf: NDArray) -> NDArray:
     """Fill pmf (n, channels, T // 2) from series (n, channels, T); return the rows with none."""
     real = pmf.dtype
-    # The direct transform costs T^2 / lanes, but has no overhead and no awkward lengths.
-    transform = direct_pmf if series.shape[2] <= min(16 * kernels(real).N_LANES, 192) else fftw_pmf
+    transform = _transform_for(series.shape[2], kernels(real).N_LANES)
     power = transform(readable(series, real), pmf)
     limits = np.finfo(real)
     suspects = np.flatnonzero(~((power > limits.tiny / limits.eps) & (power < limits.max / 8)))
@@ -84,6 +85,13 @@ def fill_pmf(series: NDArray, pmf: NDArray) -> NDArray:
     power = transform(readable(levels, real), retried)
     pmf[suspects] = retried
     return suspects[~(power > 0)]
+
+
+def _transform_for(n_times: int, lanes: int) -> Callable[[NDArray, NDArray], NDArray]:
+    if 3 * lanes <= n_times <= _LONGEST_IN_LANES and radices(n_times):
+        return fast_pmf
+    # The direct transform costs T^2 / lanes, but has no overhead and no awkward lengths.
+    return direct_pmf if n_times <= min(16 * lanes, 192) else fftw_pmf
 
 
 def refuse_rows(series: NDArray | Sequence[NDArray], faulty: list[NDArray]) -> None:

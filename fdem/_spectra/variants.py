@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.signal.windows import tukey
 
 from .._checks import listing
 from .._kernels.arrays import precision
@@ -31,7 +30,13 @@ def tempered(pmf: NDArray, edges: NDArray) -> NDArray:
 
 def taper(n_times: int) -> NDArray:
     """Without one, the step from a series' end to its start leaks into all weak bins together."""
-    return tukey(n_times + 2, _TAPERED_SHARE)[1:-1]
+    return tukey(n_times + 2)[1:-1]
+
+
+def tukey(length: int) -> NDArray:
+    """Flat, with half a cosine down to 0 at each end. scipy.signal is slow to import."""
+    inwards = 1 - np.abs(np.linspace(-1, 1, length))
+    return np.sin(np.pi / 2 * np.minimum(inwards / _TAPERED_SHARE, 1)) ** 2
 
 
 def pmf_on_grid(series: Sequence[NDArray], n_times: int, *, tapered: bool = False) -> NDArray:

@@ -28,6 +28,11 @@ class Chunk(NamedTuple):
     def read(self, recording: Recording) -> NDArray:
         return recording._segments[self.segment].read(self.start, self.stop)
 
+    def is_live(self, recording: Recording) -> bool:
+        """Whether it is not all gap. Its first few samples usually tell."""
+        head = self._replace(stop=min(self.stop, self.start + 16))
+        return not (is_silent(head.read(recording)) and is_silent(self.read(recording)))
+
     def split(self, length: int) -> list["Chunk"]:
         starts = range(self.start, self.stop, length)
         return [Chunk(self.segment, start, min(start + length, self.stop)) for start in starts]
@@ -76,10 +81,7 @@ class LiveChunks:
     def __iter__(self) -> Iterator[Chunk]:
         yield from self._found
         while chunk := next(self._unseen, None):
-            head = chunk._replace(stop=min(chunk.stop, chunk.start + 64))
-            if not (
-                is_silent(head.read(self._recording)) and is_silent(chunk.read(self._recording))
-            ):
+            if chunk.is_live(self._recording):
                 self._found.append(chunk)
                 yield chunk
 

@@ -1,4 +1,4 @@
-"""Peaks in traces, and the windows around them."""
+"""Peaks in traces, and finding those that are close."""
 
 from typing import NamedTuple
 
@@ -20,12 +20,22 @@ class Events(NamedTuple):
         return Events(*(column[which] for column in self))
 
 
-def peaks_among(values: NDArray, candidates: NDArray, noise: NDArray, radius: int) -> Events:
-    """The candidates, flat indices into values, that top their channel for `radius` samples."""
+def peaks_above(x: NDArray, noise: NDArray, threshold: float, radius: int) -> Events:
+    """The peaks in x (channels, n) that pass `threshold` times their channel's noise."""
+    limits, candidates = (threshold * noise).astype(FLOAT32), np.empty(1 << 13, np.int64)
+    while (count := kernels(FLOAT32).find_exceeding(x, limits, candidates)) > len(candidates):
+        candidates = np.empty(count, np.int64)
+    return peaks_among(x, candidates[:count], noise, radius)
+
+
+def peaks_among(x: NDArray, candidates: NDArray, noise: NDArray, radius: int) -> Events:
+    """The candidates, flat indices into x (channels, n), that are highest for `radius` samples."""
     keep = np.empty(len(candidates), bool)
-    kernels(FLOAT32).mark_peaks(values, candidates, radius, keep.view(np.uint8))
-    rows, channels = np.divmod(candidates[keep], values.shape[1])
-    return Events(rows, channels, np.abs(values[rows, channels]) / noise[channels])
+    kernels(FLOAT32).mark_peaks(x, candidates, radius, keep.view(np.uint8))
+    channels, rows = np.divmod(candidates[keep], x.shape[1])
+    order = np.argsort(rows, kind="stable")
+    channels, rows = channels[order], rows[order]
+    return Events(rows, channels, np.abs(x[channels, rows]) / noise[channels])
 
 
 def one_per_spike(events: Events, neighbours: NDArray, radius: int) -> Events:
@@ -33,22 +43,6 @@ def one_per_spike(events: Events, neighbours: NDArray, radius: int) -> Events:
     keep = np.empty(len(events.rows), bool)
     kernels(FLOAT32).mark_dominant(*events, neighbours.view(np.uint8), radius, keep.view(np.uint8))
     return events.take(keep)
-
-
-def exceeding(values: NDArray, limits: NDArray) -> NDArray:
-    """Flat indices at which values (n, channels) exceed their channel's limit."""
-    # NumPy is slow along a short last axis, so compare many rows at a time.
-    flat, tiled = values.reshape(-1), np.tile(limits.astype(values.dtype), 64)
-    whole = len(flat) - len(flat) % len(tiled)
-    above = np.empty(len(flat), bool)
-    np.greater(flat[:whole].reshape(-1, len(tiled)), tiled, above[:whole].reshape(-1, len(tiled)))
-    above[whole:] = flat[whole:] > tiled[: len(flat) - whole]
-    return np.flatnonzero(above)
-
-
-def windows(values: NDArray, starts: NDArray, length: int) -> NDArray:
-    """(n_starts, length, channels), copied out of values."""
-    return np.lib.stride_tricks.sliding_window_view(values, length, axis=0).swapaxes(1, 2)[starts]
 
 
 def pairs_within(

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import shortest_path
 
 from .chunks import Chunk
-from .events import exceeding, peaks_among
+from .events import peaks_above
 from .job import Job
 
 Reader = Callable[[Chunk], NDArray | None]
@@ -29,13 +28,15 @@ class Neighbours(NamedTuple):
 def find_neighbours(
     job: Job, channels: NDArray, read: Reader, noise: NDArray, radius: int
 ) -> Neighbours:
-    """`read` gives the values (n, channels) to learn from, whose noise sd is `noise`, and in
+    """`read` gives the values (channels, n) to learn from, whose noise sd is `noise`, and in
     which a spike's lobes lie within `radius` samples."""
     if (distance := job.distances(channels)) is not None:
         adjacent = distance <= _RADIUS_UM
     elif len(noise) == 1:
         distance, adjacent = np.zeros((1, 1)), np.ones((1, 1), bool)
     else:
+        from scipy.sparse.csgraph import shortest_path  # slow to import
+
         echo = _echoes(job, read, noise, radius) * ~job.apart(channels)
         adjacent = (echo > 0) | (echo > 0).T | np.eye(len(noise), dtype=bool)
         share = echo / np.maximum(echo.diagonal(), 1)[:, None]
@@ -53,10 +54,10 @@ def _echoes(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
     def sum_echoes(chunk: Chunk) -> tuple[NDArray, NDArray] | None:
         if (values := read(chunk)) is None:
             return None
-        clear = exceeding(np.abs(values), _CLEAR_PEAK * noise)
-        rows, channels, _ = peaks_among(values, clear, noise, radius)
-        sums = np.zeros((n_channels, n_channels), np.float32)
-        np.add.at(sums, channels, values[rows] * np.sign(values[rows, channels, None]))
+        rows, channels, _ = peaks_above(values, noise, _CLEAR_PEAK, radius)
+        signs = np.zeros((n_channels, len(rows)), np.float32)
+        signs[channels, np.arange(len(rows))] = np.sign(values[channels, rows])
+        sums = signs @ values[:, rows].T
         return np.bincount(channels, minlength=n_channels), sums
 
     counts, sums = np.zeros(n_channels), np.zeros((n_channels, n_channels))

@@ -15,7 +15,7 @@ from .._threads import Threads
 from .chunks import Chunk
 from .cleaning.survey import Survey
 from .cleaning.traces import Piece, Traces
-from .events import Events, exceeding, one_per_spike, peaks_among, windows
+from .events import Events, one_per_spike, peaks_among
 from .findings import Findings, Learned, all_gap, joined
 from .job import Job
 from .neighbours import find_neighbours
@@ -58,7 +58,7 @@ def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
         "intercepts": intercepts,
         "numbers": numbers,
     }
-    templates = sums[is_unit] / counts[is_unit, None, None]
+    templates = sums[is_unit].swapaxes(1, 2) / counts[is_unit, None, None]
     return found._replace(labels=numbers[found.labels]), templates, learned
 
 
@@ -73,7 +73,7 @@ def resort(job: Job, survey: Survey, learned: Learned) -> Findings:
 
 def _classify(job: Job, detector: "_Detector", *model: NDArray) -> tuple[Findings, NDArray]:
     """Every spike with its cluster, and the sum of each cluster's windows."""
-    shape = (len(model[0]), detector.window, len(detector.noise))
+    shape = (len(model[0]), len(detector.noise), detector.window)
 
     def work(chunk: Chunk) -> tuple[Findings, NDArray]:
         sums = np.zeros(shape)
@@ -83,7 +83,7 @@ def _classify(job: Job, detector: "_Detector", *model: NDArray) -> tuple[Finding
         labels = np.zeros(len(events.rows), np.int64)
         if len(labels):
             cut = detector.cut(piece, events)
-            labels = spectral_features(cut.swapaxes(1, 2), Threads(1)).assign(*model).labels
+            labels = spectral_features(cut, Threads(1)).assign(*model).labels
             sums = np.stack([cut[labels == k].sum(axis=0, dtype=float) for k in range(shape[0])])
         return _findings(piece, events)._replace(labels=labels), sums
 
@@ -112,7 +112,7 @@ class _Detector:
 
         def read(chunk: Chunk) -> NDArray | None:
             piece = traces.read(chunk)
-            return piece.values if piece else None
+            return piece.padded if piece else None
 
         neighbours = find_neighbours(job, survey.traces.channels, read, survey.noise, window // 2)
         return cls(traces, survey.noise, window, tolerance, neighbours.adjacent)
@@ -122,30 +122,33 @@ class _Detector:
 
     def find(self, piece: Piece) -> Events:
         """Peaks whose window, once aligned on them, is slower than the tolerance."""
-        slow = exceeding(-_live_slowness(piece, self.window), -self.tolerance)
-        candidates = slow + self.window // 3 * piece.values.shape[1]
-        events = peaks_among(piece.values, candidates, self.noise, self.window // 2)
+        slow = _live_slowness(piece, self.window) < self.tolerance.astype(np.float32)[:, None]
+        channels, starts = np.divmod(np.flatnonzero(slow), slow.shape[1])
+        candidates = channels * piece.padded.shape[1] + starts + self.window // 3
+        events = peaks_among(piece.padded, candidates, self.noise, self.window // 2)
         events = one_per_spike(events, self.neighbours, self.window // 2)
-        return events.take(piece.owns(events.rows))
+        return events.take((events.rows >= piece.margin) & (events.rows < piece.n - piece.margin))
 
     def cut(self, piece: Piece, events: Events) -> NDArray:
-        return windows(piece.values, events.rows - self.window // 3, self.window)
+        """(events, channels, window)"""
+        windows = np.lib.stride_tricks.sliding_window_view(piece.values, self.window, axis=1)
+        return windows.swapaxes(0, 1)[events.rows - self.window // 3]
 
 
 def _live_slowness(piece: Piece, window: int) -> NDArray:
     """Sliding slowness; NaN in windows that reach into a blank or past the end of a segment."""
-    values = piece.values
-    if piece.blank is not None or not (values[0].any() and values[-1].any()):
+    values = piece.padded
+    if piece.blank is not None or not (values[:, 0].any() and values[:, piece.n - 1].any()):
         values = np.where(values == 0, np.float32(np.nan), values)
-    return sliding_slowness(values, window, n_threads=1)
+    return sliding_slowness(values, window, axis=1, n_threads=1)[:, : piece.n - window + 1]
 
 
 def _learn_tolerance(survey: Survey, window: int) -> NDArray:
     """Spikes only add to the slow side, so the noise's spread is read off the fast side."""
-    pieces = [piece for piece in survey.sample if len(piece.values) >= window]
-    slowness = [_live_slowness(piece, window)[:: max(1, window // 8)] for piece in pieces]
+    pieces = [piece for piece in survey.sample if piece.n >= window]
+    slowness = [_live_slowness(piece, window)[:, :: max(1, window // 8)] for piece in pieces]
     tolerance = np.zeros(len(survey.noise))
-    for channel, values in enumerate(np.concatenate(slowness).T if pieces else []):
+    for channel, values in enumerate(np.hstack(slowness) if pieces else []):
         if (values > 0).any():
             centre, fast = np.log(np.percentile(values[values > 0], [50, 84.13]))
             tolerance[channel] = np.exp(centre - _SPREADS * (fast - centre))
@@ -167,7 +170,7 @@ def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
             break
     if size == 0:
         return np.zeros((1, 0)), np.zeros(1)
-    features = spectral_features(np.concatenate(sample).swapaxes(1, 2), job.threads)
+    features = spectral_features(np.concatenate(sample), job.threads)
     family = KullbackLeibler(detector.window)
     search = Search(features, family, Effort("auto", 32, 300, 1e-5), job.rng)
     fits = search.fit_each(_MOST_CLUSTERS + 1)
@@ -175,7 +178,6 @@ def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
 
 
 def _findings(piece: Piece, events: Events) -> Findings:
-    amplitudes = piece.values[events.rows, events.channels]
-    return Findings(
-        piece.times(events.rows), events.channels, amplitudes, blanked=piece.blanked_spans()
-    )
+    times = piece.first - piece.margin + events.rows
+    amplitudes = piece.values[events.channels, events.rows]
+    return Findings(times, events.channels, amplitudes, blanked=piece.blanked_spans())

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..._slowness import slowness
-from ..events import Events, one_per_spike, pairs_within, peaks_among
+from ..events import Events, one_per_spike, peaks_above
 from .space import Space
 from .windows import TICKS, Placed
 
@@ -16,17 +18,14 @@ CLEAR = 6.5  # for reporting what no template fits
 _MOST_FOR_SLOWNESS = 1.25  # noise sd of height that it can make up for
 _SLOWNESS_WEIGHT = 0.35  # of a noise sd of height, for each sd by which a window is slower
 _SAME_SPIKE_MS = 0.3
-_LOBE_MS = 3.0
+_LOBE_MS, _LOBE_CHANNELS = 3.0, 8
 
 
 def find_events(space: Space, x: NDArray, threshold: float) -> Events:
     """One event for each spike in x (channels, n) that has room for a template around it."""
     radius = space.samples(_SAME_SPIKE_MS)
-    flat, lowest = x.reshape(-1, 1), np.float32((threshold - _MOST_FOR_SLOWNESS) * space.noise)
-    candidates = np.flatnonzero((flat > lowest) | (flat < -lowest))
-    peaks = peaks_among(flat, candidates, np.full(1, space.noise, np.float32), radius)
-    channels, rows = np.divmod(peaks.rows, x.shape[1])
-    events = Events(rows, channels, peaks.heights).take(np.argsort(rows, kind="stable"))
+    noise = np.full(len(x), space.noise, np.float32)
+    events = peaks_above(x, noise, threshold - _MOST_FOR_SLOWNESS, radius)
     events = events.take((events.rows >= space.length) & (events.rows < x.shape[1] - space.length))
     events = one_per_spike(events, space.adjacent, radius)
     doubtful = events.heights < threshold
@@ -55,21 +54,13 @@ def _slower_than_noise(space: Space, x: NDArray, events: Events) -> NDArray:
 
 def _is_lobe(space: Space, x: NDArray, events: Events) -> NDArray:
     """Whether each event is another phase of a higher one: close by, and on the same channels."""
-    reach = space.samples(_LOBE_MS)
-    i, j = pairs_within(events.rows, events.rows, -reach, reach)
-    close = np.abs(events.rows[i] - events.rows[j]) <= reach / 2
-    lower = events.heights[i] < np.where(close, 1, 0.6) * events.heights[j]
-    # The higher one must show on this one's channel too, about as high or higher.
-    echo = np.abs(x[events.channels[i], events.rows[j]]) / space.noise
-    suspect = lower & (echo > events.heights[i] - 2.5) & (echo > 2.5)
-    i, j = i[suspect], j[suspect]
-    around = space.channels[events.channels[i], :8]
-    own, other = x[around, events.rows[i, None]], x[around, events.rows[j, None]]
-    energy = (own**2).sum(axis=1)
-    unlike = energy - (own * other).sum(axis=1) ** 2 / (other**2).sum(axis=1)
-    noise_energy = (
-        2 * around.shape[1] + 8
-    ) * space.noise**2  # generous, as it was picked as a peak
-    is_lobe = np.zeros(len(events.rows), bool)
-    is_lobe[i[unlike < 0.15 * energy + noise_energy]] = True
-    return is_lobe
+    around = space.channels[:, :_LOBE_CHANNELS].copy()
+    rule = {  # see `Lobes` in peaks.pxi
+        "far_share": 0.6,
+        "slack": 2.5 * space.noise,
+        "unlike_share": 0.15,
+        "unlike_noise": (2 * around.shape[1] + 8) * space.noise**2,  # generous, as it is a peak
+    }
+    is_lobe = np.empty(len(events.rows), np.uint8)
+    kernels(FLOAT32).mark_lobes(x, *events[:2], around, space.samples(_LOBE_MS), rule, is_lobe)
+    return is_lobe.view(bool)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import kernels
-from ..._kernels.arrays import FLOAT32, aligned_empty
+from ..._kernels.arrays import FLOAT32, aligned_empty, rounded_up
 
 BLOCK = 128  # outputs come in multiples of this many samples
 
@@ -55,16 +55,3 @@ class FilterBank(NamedTuple):
         out = aligned_empty((len(self.ranks), (x.shape[1] - self.reach) // BLOCK * BLOCK), FLOAT32)
         kernels(FLOAT32).filter_bank(x, *self, out)
         return out
-
-
-def channel_major(x: NDArray, step: int = 1, spare: int = 0) -> NDArray:
-    """x[::step].T, followed by at least `spare` zeros."""
-    n = len(x[::step])
-    out = aligned_empty((x.shape[1], rounded_up(n + spare, 32) + 16), FLOAT32)  # no power of two
-    kernels(FLOAT32).to_channel_major(x, step, out)
-    out[:, n:] = 0
-    return out
-
-
-def rounded_up(value: int, step: int) -> int:
-    return -(-value // step) * step

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from ..._kernels.arrays import FLOAT32
-from .filter_bank import FilterBank, rounded_up
+from ..._kernels.arrays import FLOAT32, rounded_up
+from .filter_bank import FilterBank
 
 _NEGLIGIBLE = 0.3  # sd of a score's noise
 _RIVALS = 0.2  # templates that correlate less are not mistaken for one another

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from .matching import PENALTY, STIFFNESS, Matcher
 from .space import Space
 from .templates import Template
-from .windows import LEAD, TAPS, TICKS, Placed
+from .windows import TICKS, Placed
 
 _FAINTEST = 27.0  # energy; the peaks of plain noise average to about 20
 _SAME = 10.0  # energy; closer templates would trade over one spike in twenty
@@ -42,9 +42,7 @@ def _explain(matcher: Matcher, units: NDArray, u: int) -> tuple[Placed, float]:
 
     # The fit takes <w, fit> + <w - fit, fit> out of <w, w>.
     scores[met, start : start + 2 * reach] += own_scores
-    around = scores[parts.owners[:, None], parts.ticks[:, None] // TICKS - LEAD + np.arange(TAPS)]
-    taps = matcher.space.windows.shifts[parts.ticks % TICKS, 0]
-    taken = parts.amplitudes @ (around * taps).sum(axis=1)
+    taken = parts.amplitudes @ matcher.space.windows.at(scores, parts.ticks, parts.owners)
     strain = units[parts.owners, STIFFNESS] @ (parts.amplitudes - 1) ** 2
     left = matcher.templates[u].energy - taken + strain
     return parts._replace(ticks=parts.ticks - (start + reach) * TICKS), float(left)

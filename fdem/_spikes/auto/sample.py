@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32, aligned_empty
 from ..chunks import Chunk
 from ..job import Job
 from .space import Space
@@ -23,15 +25,16 @@ class Sample:
 
     def whitened(self, chunk: Chunk) -> NDArray | None:
         """A new array (channels, n), or None if the chunk is all gap."""
-        if chunk not in self._kept:
-            if (piece := self._space.read(chunk)) is None:
-                return None
-            x = self._space.whitener.apply(piece)
-            if (
-                chunk not in self._to_keep
-                or max(x.max(), -x.min()) > np.iinfo(np.int16).max / _STEPS
-            ):
-                return x
-            self._kept[chunk] = np.rint(x * _STEPS).astype(np.int16)
-        # Rounded on the first reading too, so that a worker with nothing kept gets the same.
-        return np.multiply(self._kept[chunk], 1 / _STEPS, dtype=np.float32)
+        if (kept := self._kept.get(chunk)) is not None:
+            x = aligned_empty(kept.shape, FLOAT32)
+            kernels(FLOAT32).dequantise(kept, _STEPS, x)
+            return x
+        if (piece := self._space.read(chunk)) is None:
+            return None
+        x = self._space.whitener.apply(piece)
+        if chunk in self._to_keep:
+            # Rounded on this reading too, so that a worker with nothing kept gets the same.
+            kept = np.empty(x.shape, np.int16)
+            if kernels(FLOAT32).quantise(x, _STEPS, kept):
+                self._kept[chunk] = kept
+        return x

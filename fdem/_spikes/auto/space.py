@@ -1,6 +1,5 @@
 """The whitened recording as the sorter sees it: its windows, neighbourhoods and features."""
 
-import math
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +12,7 @@ from ..cleaning.survey import Survey
 from ..cleaning.traces import Piece, Traces
 from ..job import Job
 from ..neighbours import Neighbours, find_neighbours
+from .filter_bank import BLOCK
 from .whitening import Whitener
 from .windows import TICKS, Placed, Windows
 
@@ -48,7 +48,7 @@ class Space:
 
         def read(chunk: Chunk) -> NDArray | None:
             piece = space.read(chunk)
-            return np.ascontiguousarray(space.whitener.apply(piece).T) if piece else None
+            return space.whitener.apply(piece) if piece else None
 
         noise = np.full(len(channels), space.noise, np.float32)
         space.place(find_neighbours(job, channels, read, noise, space.samples(2.0)))
@@ -71,7 +71,12 @@ class Space:
         return max(1, round(ms * self.per_ms))
 
     def read(self, chunk: Chunk) -> Piece | None:
-        return self.traces.read(chunk, self._margin * self.step)
+        spare = BLOCK + self.whitener.filters.reach
+        return self.traces.read(chunk, self._margin * self.step, self.step, spare)
+
+    def unwhitened(self, at: Placed) -> Placed:
+        """The same windows in the piece that was whitened."""
+        return at._replace(ticks=at.ticks + self.whitener.lead * TICKS)
 
     def peak_rows(self, at: Placed) -> NDArray:
         return (at.ticks + TICKS // 2) // TICKS + self.before
@@ -113,11 +118,7 @@ class Space:
     @cached_property
     def noise_slowness(self) -> tuple[float, float]:
         """The mean and sd of log slowness in a core's length of white noise, once band-passed."""
-        bandpass, shape = self.traces.bandpass, (1024, self.core_length * self.step)
-        noise = np.random.default_rng(0).standard_normal(
-            (2 * bandpass.margin + math.prod(shape), 1)
-        )
-        values = np.log(
-            slowness(bandpass.apply(noise).reshape(shape)[:, :: self.step], n_threads=1)
-        )
+        bandpass, size = self.traces.bandpass, 1024 * self.core_length * self.step
+        noise = np.random.default_rng(0).standard_normal((2 * bandpass.margin + size, 1))
+        values = np.log(slowness(bandpass.apply(noise, self.step).reshape(1024, -1), n_threads=1))
         return float(values.mean()), float(values.std())

@@ -1,6 +1,7 @@
 """The one pass over the whole recording."""
 
 import numpy as np
+import scipy.fft
 from numpy.typing import NDArray
 
 from ..chunks import Chunk
@@ -9,7 +10,6 @@ from ..events import Events
 from ..findings import Findings, all_gap, joined
 from ..job import Job
 from .detection import CLEAR, aligned, find_events
-from .filter_bank import channel_major
 from .matching import Matcher
 from .residual import unexplained
 from .space import Space
@@ -36,7 +36,7 @@ def match_everywhere(
     `averaged` chunks.
     """
     space = matcher.space
-    channels, length = space.channels[matcher.homes], space.length * space.step
+    channels, length = space.channels[matcher.homes], space.length
     energy = np.array([(template.waveform**2).sum(axis=1) for template in matcher.templates])
     usual = length * noise[channels] ** 2 * (2 + 4 * energy / space.row_energy)
     shares = np.array([_MOST_AVERAGED / t.firing.n_spikes for t in matcher.templates])
@@ -56,8 +56,8 @@ def match_everywhere(
             return found, None
         draws = np.random.default_rng(chunk).random(len(spikes.ticks))
         spikes = spikes.take(draws < shares[spikes.owners])
-        at = Placed((spikes.ticks + space.whitener.lead * TICKS) * space.step, *spikes[1:])
-        return found, space.windows.sum(channel_major(piece.values), at, channels, length, usual)
+        at = space.unwhitened(spikes)
+        return found, space.windows.sum(piece.padded, at, channels, length, usual)
 
     parts = []
     sums, weights = np.zeros((*channels.shape, length), np.float32), np.zeros(usual.shape)
@@ -67,7 +67,8 @@ def match_everywhere(
             sums += summed[0]
             weights += summed[1]
     sums *= space.in_group[matcher.homes, :, None]
-    return joined(parts), sums / np.maximum(weights, 1e-30)[:, :, None]
+    means = sums / np.maximum(weights, 1e-30)[:, :, None]
+    return joined(parts), scipy.fft.irfft(space.step * scipy.fft.rfft(means), length * space.step)
 
 
 def labelled(matcher: Matcher, piece: Piece, spikes: Placed) -> Findings:
@@ -79,6 +80,7 @@ def labelled(matcher: Matcher, piece: Piece, spikes: Placed) -> Findings:
 def _unlabelled(space: Space, chunk: Chunk, piece: Piece, x: NDArray, events: Events) -> Findings:
     peaks = space.within(chunk, aligned(space, x, events))
     offsets = space.offsets(peaks)
-    amplitudes = piece.values[piece.margin + offsets, peaks.owners]
+    at_peaks = (piece.margin + offsets) * TICKS // space.step
+    amplitudes = space.windows.at(piece.padded, at_peaks, peaks.owners)
     labels = np.full(len(offsets), -1)
     return Findings(piece.first + offsets, peaks.owners, amplitudes, labels, piece.blanked_spans())

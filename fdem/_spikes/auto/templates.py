@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal.windows import tukey
 
+from ..._spectra.variants import tukey
 from .filter_bank import LowRank
 from .space import Space
 
@@ -37,7 +37,7 @@ class Template:
         cls, space: Space, home: int, mean: NDArray, weights: NDArray, firing: Firing
     ) -> Self:
         """Each row of `mean` has noise of variance 1 / weight in every direction."""
-        mean = mean * tukey(space.length, 0.2).astype(np.float32)
+        mean = mean * tukey(space.length).astype(np.float32)
         variance, freedom = 1 / weights, space.row_energy
         excess = (mean**2).sum(axis=1) / (freedom * variance)
         strong = excess >= min(1 + 4 * np.sqrt(2 / freedom), excess.max())

@@ -6,11 +6,10 @@ from typing import Self
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.signal import sosfreqz
 
 from ..cleaning.survey import Survey
 from ..cleaning.traces import Piece
-from .filter_bank import BLOCK, FilterBank, LowRank, channel_major
+from .filter_bank import FilterBank, LowRank
 
 _QUIET_PEAK = 4.0  # noise sd
 _MOST_MIXED = 24  # channels that may cancel one channel's noise
@@ -34,7 +33,7 @@ class Whitener:
         n_taps = 32
         spectra, quiet = _noise_spectra(survey, step, 2 * n_taps)
         omega = np.linspace(0, np.pi / step, spectra.shape[2])
-        band = np.abs(sosfreqz(survey.traces.bandpass.sos, omega)[1]) ** 4  # power, there and back
+        band = survey.traces.bandpass.response(omega) ** 2
 
         # Colour in time would let the low frequencies decide the mixing, so it goes first.
         _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, n_taps)
@@ -48,29 +47,28 @@ class Whitener:
 
     @property
     def lead(self) -> int:
-        """Column t of the result stands at row (t + lead) * step of the piece."""
+        """Column t of the result stands at column t + lead of the piece."""
         return self.filters.temporal.shape[2] // 2
 
     def apply(self, piece: Piece) -> NDArray:
         """(channels, n)"""
-        x = self.filters.apply(channel_major(piece.values, self.step, BLOCK + self.filters.reach))
+        x = self.filters.apply(piece.padded)
         if piece.blank is not None:  # else a blank channel would take on its neighbours' noise
-            blank = piece.blank[self.lead * self.step :: self.step].T
+            blank = piece.blank[:, self.lead * self.step :: self.step]
             x[:, : blank.shape[1]][blank] = 0
         return x
 
 
 def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDArray]:
     """Spectra (channels, frames, bins) of short frames, and which frames hold no spike."""
-    x = np.concatenate(
-        [p.values[: len(p.values) // (step * length) * step * length : step] for p in survey.sample]
-    )
-    if len(x) < 8 * length:  # too little to learn from, so take the noise to be as it was filtered
+    span = step * length
+    x = np.hstack([piece.values[:, : piece.n // span * span : step] for piece in survey.sample])
+    if x.shape[1] < 8 * length:  # too little to learn from: take the noise to be as it was filtered
         bandpass = survey.traces.bandpass
-        shape = (256 * length * step + 2 * bandpass.margin, x.shape[1])
-        x = bandpass.apply(np.random.default_rng(0).standard_normal(shape, np.float32))[::step]
-        x *= survey.noise / x.std()
-    frames = np.ascontiguousarray(x.T).reshape(x.shape[1], -1, length)
+        shape = (256 * span + 2 * bandpass.margin, len(x))
+        x = bandpass.apply(np.random.default_rng(0).standard_normal(shape, np.float32), step)
+        x = x * (survey.noise[:, None] / x.std())
+    frames = x.reshape(len(x), -1, length)
     frames /= survey.noise[:, None, None]
     peaks = np.abs(frames).max(axis=2)
     live = frames[:, :, :: length // 8].all(axis=2) & (frames[:, :, -1] != 0)

@@ -48,6 +48,11 @@ class Windows:
         kernels(FLOAT32).cut_windows(x, at.ticks, at.owners, channels, self.shifts, out)
         return out
 
+    def at(self, x: NDArray, ticks: NDArray, channels: NDArray) -> NDArray:
+        """Single values."""
+        around = x[channels[:, None], ticks[:, None] // TICKS - LEAD + np.arange(TAPS)]
+        return (around * self.shifts[ticks % TICKS, 0]).sum(axis=1)
+
     def sum(
         self, x: NDArray, at: Placed, channels: NDArray, length: int, usual: NDArray
     ) -> tuple[NDArray, NDArray]:

@@ -16,34 +16,31 @@ _WILD_JUMP = 200  # a spike cannot
 
 
 def find_damage(x: NDArray, usual_steps: NDArray, per_ms: float) -> NDArray | None:
-    """Which samples of x (n, channels) to blank, or None. x is float32 or 16-bit."""
+    """What to blank, as (channels, n), or None. x (n, channels) is float32 or 16-bit."""
     gap = gap_length(per_ms)
     rails = [np.iinfo(x.dtype).min, np.iinfo(x.dtype).max] if x.dtype.kind in "iu" else []
-    jumps = np.empty(x.size, np.int64)
-    count = kernels(FLOAT32).find_jumps(x, (_JUMP * usual_steps).astype(FLOAT32), jumps)
-    times, channels = np.divmod(jumps[:count], x.shape[1])
-    faulty = _is_fault(x, times, channels, usual_steps, rails)
-    times, channels = times[faulty], channels[faulty]
+    suspect, limits = np.empty(x.shape[1], np.uint8), (_JUMP * usual_steps).astype(FLOAT32)
+    kernels(FLOAT32).screen_channels(x, limits, _WILD_JUMP / _JUMP, gap // 2, suspect)
 
     blank = None
-    for channel in np.union1d(channels, _channels_that_may_stall(x, gap)):
+    for channel in np.flatnonzero(suspect):
         trace = x[:, channel].astype(FLOAT32)
         starts, lengths = runs(trace[1:] != trace[:-1])
-        is_pulse = np.isin(starts, times[channels == channel])
+        is_pulse = np.isin(starts, _faulty_jumps(trace, usual_steps[channel], rails))
         bad = np.repeat((lengths >= gap) | is_pulse, lengths) | ~np.isfinite(trace)
         if bad.any():
-            blank = np.zeros(x.shape, bool) if blank is None else blank
-            blank[:, channel] = _widen(bad, trace, usual_steps[channel], per_ms)
+            blank = np.zeros(x.shape[::-1], bool) if blank is None else blank
+            blank[channel] = _widen(bad, trace, usual_steps[channel], per_ms)
     return blank
 
 
 def bridge(x: NDArray, blank: NDArray) -> NDArray:
     """Hold each channel still while it is blank, and take out any step across the damage."""
     x = x.astype(FLOAT32)
-    for channel in np.flatnonzero(blank.any(axis=0)):
+    for channel in np.flatnonzero(blank.any(axis=1)):
         with np.errstate(invalid="ignore"):
             steps = np.diff(x[:, channel].astype(np.float64))
-        steps[blank[1:, channel] | blank[:-1, channel]] = 0
+        steps[blank[channel, 1:] | blank[channel, :-1]] = 0
         x[0, channel], x[1:, channel] = 0, np.cumsum(steps)
     return x
 
@@ -63,25 +60,15 @@ def true_spans(mask: NDArray) -> NDArray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _is_fault(
-    x: NDArray, times: NDArray, channels: NDArray, usual_steps: NDArray, rails: list[int]
-) -> NDArray:
-    """Tell the jumps into pulses and NaN from the flanks of large spikes."""
-    around = np.clip(times + np.arange(-2, 3)[:, None], 0, len(x) - 1)
-    values = x[around, channels].astype(np.float64)
-    with np.errstate(invalid="ignore"):
+def _faulty_jumps(trace: NDArray, usual_step: float, rails: list[int]) -> NDArray:
+    """The times of jumps into pulses and NaN, but not of the flanks of large spikes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        times = 1 + np.flatnonzero(~(np.abs(np.diff(trace)) <= _JUMP * usual_step))
+        around = np.clip(times + np.arange(-2, 3)[:, None], 0, len(trace) - 1)
+        values = trace[around].astype(np.float64)
         before, jump, *after = np.abs(np.diff(values, axis=0))
         clipped = ((after[0] == 0) & (after[1] == 0)) | np.isin(values[2], rails)
-        return ~(jump <= _WILD_JUMP * usual_steps[channels]) | (clipped & (jump > 4 * before))
-
-
-def _channels_that_may_stall(x: NDArray, gap: int) -> NDArray:
-    """A cheap screen: in a gap, eight evenly spaced samples are all equal."""
-    probes = x[:: gap // 8]
-    same = probes[1:] == probes[:-1]
-    for lag in (1, 2, 3):
-        same = same[lag:] & same[:-lag]
-    return np.unique(np.flatnonzero(same) % x.shape[1])
+        return times[~(jump <= _WILD_JUMP * usual_step) | (clipped & (jump > 4 * before))]
 
 
 def _widen(bad: NDArray, trace: NDArray, usual_step: float, per_ms: float) -> NDArray:

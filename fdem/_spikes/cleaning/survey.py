@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._io.recording import Recording
-from ..chunks import Chunk, is_silent
+from ..._threads import Threads, spans
+from ..chunks import Chunk
 from ..job import Job
 from .bandpass import Bandpass
 from .damage import gap_length, runs
@@ -19,6 +20,7 @@ _CHUNKS = 16
 _PIECE_S = 0.125
 _SAMPLE_VALUES = 1 << 21
 _SAMPLE_S = (1.0, 8.0)
+_MOST_FOR_STEPS, _MOST_FOR_NOISE = 1 << 13, 1 << 15  # samples of a channel; the medians are to 1%
 _MOSTLY = 0.6
 _NOISIER, _QUIETER = 5, 20  # than the median channel
 
@@ -42,16 +44,9 @@ def survey(job: Job) -> Survey:
     if not pieces:
         raise NothingToDetect("the recording never changes: it is all gap")
     channels = np.setdiff1d(np.arange(recording.n_channels), list(excluded))
-    raw = np.concatenate([steps for _, steps in pieces])
     baselines = _first_readings(recording, pieces[0][0])
-
-    def measure_steps(channel: int) -> tuple[float, float]:
-        steps = np.abs(raw[:, channel])
-        moving = steps[steps > 0]
-        moving = moving[np.isfinite(moving)]
-        return len(moving) / len(steps), _MAD_TO_SD * _median(moving)
-
-    activity, usual_steps = np.array(threads.map(measure_steps, channels)).T
+    steps = np.concatenate([steps for _, steps in pieces])[:, channels].T
+    usual_steps, activity = _spread_and_share(steps, threads)
     faults = {
         "dead or railed: it never changes": activity == 0,
         "mostly still: railed, a sync line, or noise below one bit": activity < 1 - _MOSTLY,
@@ -61,9 +56,9 @@ def survey(job: Job) -> Survey:
 
     traces = Traces(recording, channels, baselines[channels], usual_steps, bandpass)
     sample = [piece for piece in threads.map(traces.read, [c for c, _ in pieces]) if piece]
-    values = np.concatenate([piece.values for piece in sample] or [np.zeros((1, len(channels)))])
-    sizes = np.ascontiguousarray(np.abs(values).T)
-    noise = _MAD_TO_SD * np.array(threads.map(lambda row: _median(row[row > 0]), sizes))
+    stride = 1 + sum(piece.n for piece in sample) // _MOST_FOR_NOISE
+    values = [piece.values[:, ::stride] for piece in sample] or [np.zeros((len(channels), 1))]
+    noise, _ = _spread_and_share(np.hstack(values), threads)
     faults = {"blank wherever it was sampled": noise == 0}
     if np.count_nonzero(noise) > 2:
         typical = np.median(noise[noise > 0])
@@ -88,38 +83,47 @@ def _leave_out(channels: NDArray, faults: dict[str, NDArray], excluded: dict[int
 
 
 def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:
-    """Short pieces from all over the recording, each with its steps from sample to sample."""
+    """Short pieces from all over the recording, each with some steps from sample to sample."""
     recording, rate = job.recording, job.recording.sampling_rate
     seconds = np.clip(_SAMPLE_VALUES / (rate * recording.n_channels), *_SAMPLE_S)
     length, gap = math.ceil(_PIECE_S * rate), gap_length(rate / 1000)
     wanted = math.ceil(seconds / _PIECE_S)
-
-    def live_parts(chunk: Chunk) -> list[Chunk]:
-        x = chunk.read(recording)
-        parts = chunk.split(length)
-        return [p for p in parts if not is_silent(x[p.start - chunk.start : p.stop - chunk.start])]
-
-    parts = sorted(p for chunk in islice(job.live_chunks, _CHUNKS) for p in live_parts(chunk))
+    parts = [part for chunk in islice(job.live_chunks, _CHUNKS) for part in chunk.split(length)]
+    parts = sorted(part for part in parts if part.is_live(recording))
     if len(parts) > wanted:
         parts = [parts[i * len(parts) // wanted] for i in range(wanted)]
-    pieces = []
-    for part in parts:
+    stride = 1 + sum(part.length for part in parts) // _MOST_FOR_STEPS
+
+    def live_steps(part: Chunk) -> tuple[Chunk, NDArray]:
         x = part.read(recording)
+        _, lengths = runs(np.asarray(((x[2:] > x[1:-1]) | (x[2:] < x[1:-1])).any(axis=1)))
+        rows = np.flatnonzero(np.repeat(lengths < gap, lengths)[: len(x) - 1])[::stride]
         with np.errstate(invalid="ignore", over="ignore"):
-            steps = np.subtract(x[1:], x[:-1], dtype=np.result_type(x, np.float32))
-            moved = (np.abs(steps) > 0).any(axis=1)
-        _, lengths = runs(moved[1:])
-        pieces.append((part, steps[np.repeat(lengths < gap, lengths)]))
-    return [(part, steps) for part, steps in pieces if len(steps)]
+            return part, np.subtract(x[rows + 1], x[rows], dtype=np.result_type(x, np.float32))
+
+    return [(part, steps) for part, steps in job.threads.map(live_steps, parts) if len(steps)]
 
 
 def _first_readings(recording: Recording, chunk: Chunk) -> NDArray:
     """Each channel's first sample that is not part of a gap."""
-    x = chunk.read(recording).astype(np.float64)
+    x = chunk.read(recording)
     usable = np.isfinite(x) & (x != 0)
-    return np.where(usable.any(axis=0), x[usable.argmax(axis=0), np.arange(x.shape[1])], 0)
+    firsts = x[usable.argmax(axis=0), np.arange(x.shape[1])].astype(np.float64)
+    return np.where(usable.any(axis=0), firsts, 0)
 
 
-def _median(values: NDArray) -> float:
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle]) if len(values) else 0.0
+def _spread_and_share(values: NDArray, threads: Threads) -> NDArray:
+    """For each row, a robust sd of the values that are finite and not 0, and their share."""
+
+    def measure(rows: slice) -> list[tuple]:
+        sizes, found = np.abs(values[rows], order="C"), []
+        for row in sizes:
+            n_zeros = np.count_nonzero(row == 0)
+            n_live = np.count_nonzero(row < np.inf) - n_zeros
+            if n_live:
+                row.partition(n_zeros + n_live // 2)
+            found.append((row[n_zeros + n_live // 2] if n_live else 0, n_live / len(row)))
+        return found
+
+    medians, shares = np.concatenate(threads.map(measure, spans(len(values), 16))).T
+    return np.array([_MAD_TO_SD * medians, shares])

@@ -1,5 +1,6 @@
 """Clean traces, a chunk at a time: good channels only, damage blanked, band-passed."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -19,25 +20,21 @@ _EDGE_MS = 0.5  # silenced at the ends of a segment, where the filter sees mirro
 class Piece(NamedTuple):
     """A chunk's traces, with a margin on both sides. They are 0 where blank or out of range."""
 
-    values: NDArray  # (margin + n + margin, channels), float32
-    blank: NDArray | None  # likewise, bool
+    padded: NDArray  # (channels, n and more): every step-th sample in float32, then zeros
+    n: int
+    blank: NDArray | None  # (channels, margin + length + margin): every sample
     margin: int
-    first: int  # the recording's index of values[margin]
+    first: int  # the recording's index of the sample after the margin
 
     @property
-    def core(self) -> slice:
-        return slice(self.margin, len(self.values) - self.margin)
-
-    def owns(self, rows: NDArray) -> NDArray:
-        return (self.core.start <= rows) & (rows < self.core.stop)
-
-    def times(self, rows: NDArray) -> NDArray:
-        return rows.astype(np.int64) + (self.first - self.margin)
+    def values(self) -> NDArray:
+        return self.padded[:, : self.n]
 
     def blanked_spans(self) -> NDArray:
         if self.blank is None:
             return np.empty((0, 2), np.int64)
-        return true_spans(np.asarray(self.blank[self.core].any(axis=1))) + self.first
+        own = self.blank[:, self.margin : self.blank.shape[1] - self.margin]
+        return true_spans(np.asarray(own.any(axis=0))) + self.first
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +70,8 @@ class Traces:
     def first(self, chunk: Chunk) -> int:
         return int(self.recording.segment_starts[chunk.segment]) + chunk.start
 
-    def read(self, chunk: Chunk, margin: int = 0) -> Piece | None:
-        """None if the chunk is all gap."""
+    def read(self, chunk: Chunk, margin: int = 0, step: int = 1, spare: int = 0) -> Piece | None:
+        """Every `step`-th sample, then `spare` zeros or more. None if the chunk is all gap."""
         segment = self.recording._segments[chunk.segment]
         reach, size = margin + self.bandpass.margin, segment.shape[0]
         start, stop = max(chunk.start - reach, 0), min(chunk.stop + reach, size)
@@ -91,12 +88,15 @@ class Traces:
         blank = find_damage(x, self.usual_steps, self.per_ms)
         if blank is not None:
             x = bridge(x, blank)
-        padding = ((start - chunk.start + reach, chunk.stop + reach - stop), (0, 0))
-        values = self.bandpass.apply(np.pad(x, padding, "reflect") if any(padding[0]) else x)
+        missing = start - chunk.start + reach, chunk.stop + reach - stop
+        if any(missing):
+            x = np.pad(x, (missing, (0, 0)), "reflect")
+        values = self.bandpass.padded(x, step, spare)
+        n = math.ceil((chunk.length + 2 * margin) / step)
         if blank is not None:
-            blank = np.pad(blank, padding)[self.bandpass.margin : -self.bandpass.margin]
-            values[blank] = 0
+            blank = np.pad(blank, ((0, 0), missing))[:, reach - margin : margin - reach]
+            values[:, :n][blank[:, ::step]] = 0
         origin, edge = chunk.start - margin, self.samples(_EDGE_MS)
-        values[: max(edge - origin, 0)] = 0
-        values[max(size - edge - origin, 0) :] = 0
-        return Piece(values, blank, margin, self.first(chunk))
+        values[:, : max(math.ceil((edge - origin) / step), 0)] = 0
+        values[:, max(math.ceil((size - edge - origin) / step), 0) :] = 0
+        return Piece(values, n, blank, margin, self.first(chunk))
