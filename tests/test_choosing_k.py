@@ -63,3 +63,10 @@ def test_thousands_of_like_series_are_still_one_class():
         return series.autoregressive(np.random.default_rng(seed), 0.3, 6000, 64)
 
     assert chosen(make, range(3), n_init=2) == [1, 1, 1]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_cut_through_one_large_class_does_not_outweigh_bic(seed):
+    X = series.tones([9000, 6000, 3000], n_times=32)[0]
+    sample = X[np.sort(np.random.default_rng(0).choice(len(X), 4096, replace=False))]
+    assert SpectralMixture(random_state=seed).fit(sample).n_clusters_ == 3

@@ -74,13 +74,19 @@ class Evidence:
 
     def __init__(self, fits: list[Fit], max_clusters: int, bic: NDArray | None = None) -> None:
         self._curves, self._bic, self._max_clusters = _curves(fits), bic, max_clusters
-        _, likelihood, _, self._nec = self._curves
+        _, likelihood, entropy, self._nec = self._curves
         gains = np.diff(likelihood)
         # Fitting noise gains about a nat a feature, so later gains never count as less.
         floor = fits[0].mixture.means.shape[-1]
         later = np.maximum.accumulate(np.append(gains, floor)[::-1])[::-1]
         self._sharpness = dict(zip(range(2, max_clusters + 1), gains / later[1:], strict=False))
         self._elbows = [k for k, sharpness in self._sharpness.items() if sharpness >= _ELBOW]
+        # A class that was hidden gains more than it blurs; a cut through one class does not.
+        self._plain_elbows = [
+            k
+            for k in self._elbows
+            if self._sharpness[k] >= _PLAIN_ELBOW and gains[k - 2] > entropy[k - 1] - entropy[k - 2]
+        ]
         self._minima = [
             k for k in self._sharpness if self._nec[k - 1] <= np.nanmin(self._nec[k - 2 : k + 1])
         ]
@@ -138,7 +144,7 @@ class Evidence:
             if (fallback := self._by_nec_and_elbow())[0] > 1:
                 return fallback[0], f"{fallback[1]} {still_falling}"
             return k, f"{still_falling} The likelihood has no elbow to settle for."
-        if plain := [e for e in self._elbows if e > k and self._sharpness[e] >= _PLAIN_ELBOW]:
+        if plain := [e for e in self._plain_elbows if e > k]:
             return plain[-1], f"K = {plain[-1]} is a very sharp elbow, past the lowest BIC at {k}."
         backed = {e: "an elbow of the likelihood" for e in self._elbows}
         backed |= {m: "a local minimum of NEC" for m in self._minima if m not in backed}
