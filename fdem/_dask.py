@@ -55,6 +55,8 @@ def is_dask_array(X: Any) -> bool:
 class SpreadFeatures:
     """The features of a Dask array. They stay where its blocks are; only their sums travel."""
 
+    is_small = False
+
     def __init__(self, X: Any, describe: Callable[[NDArray, Threads], Any]) -> None:
         self._dask, self.n_rows = require("dask", "dask"), X.shape[0]
         X = X.rechunk(dict.fromkeys(range(1, X.ndim), -1))

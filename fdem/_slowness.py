@@ -81,6 +81,13 @@ def sliding_slowness(
     return values.reshape(*before, n_samples - window + 1, *after).transpose(np.argsort(order))
 
 
+def slowness_of_rows(x: NDArray) -> NDArray:
+    """`slowness` of a few contiguous float rows, for hot loops: no checks and no threads."""
+    out = np.empty((len(x), 1, 1), x.dtype)
+    kernels(x.dtype).sliding_slowness(x[:, :, None], x.shape[1], _block_and_lap(x.shape[1])[0], out)
+    return out[:, 0, 0]
+
+
 def _slide(x: NDArray, window: int, threads: Threads) -> NDArray:
     """Sliding slowness along axis 1 of (signals, samples, channels)."""
     n_signals, n_samples, n_channels = x.shape

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import chain, islice
 from typing import Any, Self, TypeVar
@@ -45,7 +45,34 @@ class Threads:
             self._pool.shutdown(cancel_futures=True)
 
     def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
-        return list(self.stream(work, tasks))
+        """The calling thread works too, and each takes the next task itself: waking one is slow."""
+        queue = deque(enumerate(tasks))
+        if self.count == 1 or len(queue) < 2:
+            return [work(task) for _, task in queue]
+        results: list[Any] = [None] * len(queue)
+        errors: dict[int, Exception] = {}
+
+        def drain() -> None:
+            with suppress(IndexError):
+                while True:
+                    index, task = queue.popleft()
+                    try:
+                        results[index] = work(task)
+                    except Exception as error:
+                        errors[index] = error
+                        queue.clear()
+
+        try:
+            helpers = [self._submit(drain) for _ in range(min(self.count, len(queue)) - 1)]
+            drain()
+        finally:
+            queue.clear()  # after Ctrl-C
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        if errors:
+            raise errors[min(errors)]
+        return results
 
     def stream(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """Like `map`, but only a few results exist at a time."""
@@ -55,14 +82,17 @@ class Threads:
         if self.count == 1 or len(head) < 2:
             yield from map(work, tasks)
             return
-        self._pool = self._pool or ThreadPoolExecutor(self.count, thread_name_prefix="fdem")
         pending: deque[Future[Result]] = deque()
         for task in tasks:
-            pending.append(self._pool.submit(work, task))
+            pending.append(self._submit(work, task))
             if len(pending) > 2 * self.count:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+    def _submit(self, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        self._pool = self._pool or ThreadPoolExecutor(self.count, thread_name_prefix="fdem")
+        return self._pool.submit(work, *arguments)
 
 
 @cache  # the search through the loaded libraries takes milliseconds

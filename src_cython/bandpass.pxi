@@ -7,9 +7,17 @@ cdef enum:
     SECTIONS = 3
 
 
+cdef struct Rows:
+    # The next cache line of each row, fetched over the 2^pace passes that the present one lasts.
+    uintptr_t first
+    uintptr_t stride
+    Py_ssize_t done
+    int pace
+
+
 cdef inline void resonate(
     const real* feedback, real gain, const sample* x, Py_ssize_t stride, vec rest, Py_ssize_t n,
-    vec* out, Py_ssize_t out_step, const char* upcoming, Py_ssize_t upcoming_stride,
+    vec* out, Py_ssize_t out_step, Rows ahead,
 ) noexcept nogil:
     """y[t] = x[t] - x[t - 2] - a1 y[t - 1] - a2 y[t - 2] for each row (a1, a2) of feedback."""
     cdef vec a[SECTIONS][2]
@@ -22,7 +30,7 @@ cdef inline void resonate(
         last[s + 1] = before[s + 1] = splat(0)
         a[s][0], a[s][1] = splat(feedback[2 * s]), splat(feedback[2 * s + 1])
     for t in range(n):
-        prefetch(<const void*>(<uintptr_t>upcoming + t * upcoming_stride))
+        prefetch(<const void*>(ahead.first + ((ahead.done + t) >> ahead.pace) * ahead.stride))
         value = load(x + t * stride)
         for s in range(SECTIONS):
             result = value - before[s] - a[s][1] * before[s + 1] - a[s][0] * last[s + 1]
@@ -33,15 +41,14 @@ cdef inline void resonate(
 
 cdef void filter_column(
     const real* feedback, real gain, const sample* x, Py_ssize_t stride, Py_ssize_t n,
-    Py_ssize_t margin, vec* tile, const char* reads, Py_ssize_t read_stride,
+    Py_ssize_t margin, vec* tile, Rows ahead,
 ) noexcept nogil:
-    """n rows of x, margins included, into tile. `reads` are the rows that come next."""
+    """n rows of x, margins included, into tile."""
     # The band has no gain at 0 Hz, so a level that was always there is a steady state.
-    resonate(feedback, gain, x, stride, load(x), n, tile, 1, <const char*>x, 0)
-    resonate(
-        feedback, gain, <const real*>(tile + n - 1), -LANES, splat(0), n - margin, tile + n - 1, -1,
-        reads, read_stride,
-    )
+    resonate(feedback, gain, x, stride, load(x), n, tile, 1, ahead)
+    ahead.done += n
+    tile += n - 1
+    resonate(feedback, gain, <const real*>tile, -LANES, splat(0), n - margin, tile, -1, ahead)
 
 
 def bandpass(
@@ -61,7 +68,10 @@ def bandpass(
     cdef Scratch tile = Scratch(rows), samples = Scratch(0 if wide else rows * width)
     cdef const sample* sources[LANES]
     cdef real* results[LANES]
-    cdef const sample* upcoming
+    cdef Rows ahead = Rows(0, x.strides[0] if wide else 0, 0, 1)
+    cdef Py_ssize_t sharing = 64 // (LANES * sizeof(sample))  # columns in a cache line
+    while 1 << ahead.pace < 2 * sharing:
+        ahead.pace += 1
     cdef unsigned mode
     with nogil:
         mode = flush_subnormals()
@@ -71,12 +81,12 @@ def bandpass(
                 for column in range(ceil_div(width, LANES)):
                     channel = min(column * LANES, width - LANES)
                     sources[0] = &x[start * step, channel]
-                    upcoming = sources[0] + LANES
-                    if channel + LANES == width:
-                        upcoming = &x[(start + length - 1) * step, 0]
+                    ahead.first = <uintptr_t>(sources[0] - column % sharing * LANES) + 127
+                    if (column // sharing + 1) * sharing * LANES >= width:
+                        ahead.first = <uintptr_t>&x[(start + length - 1) * step, 0]
+                    ahead.done = column % sharing * 2 * rows
                     filter_column(
-                        &feedback[0, 0], gain, sources[0], width, rows, margin, tile.vectors,
-                        <const char*>upcoming, x.strides[0],
+                        &feedback[0, 0], gain, sources[0], width, rows, margin, tile.vectors, ahead
                     )
                     for lane in range(LANES):
                         results[lane] = &out[channel + lane, start]
@@ -88,7 +98,7 @@ def bandpass(
             for channel in range(width):
                 filter_column(
                     &feedback[0, 0], gain, <const real*>(samples.vectors + channel), width * LANES,
-                    rows, margin, tile.vectors, NULL, 0,
+                    rows, margin, tile.vectors, ahead,
                 )
                 for lane in range(LANES):
                     results[lane] = &out[channel, min((group * LANES + lane) * length, n - length)]

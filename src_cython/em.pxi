@@ -5,95 +5,137 @@
 # Features come in panels (n_panels, n_features, PANEL_WIDTH), one series to a lane.
 
 cdef struct Posterior:
-    vec log_density[PANEL]  # log sum_k exp(score[k])
-    vec entropy[PANEL]  # -sum_k r[k] log r[k]
+    # The log density is best + log(total), and the entropy is log(total) - mean_gap.
+    vec best[PANEL]
+    vec total[PANEL]
+    vec mean_gap[PANEL]
 
 
-cdef inline void e_step(
-    const vec* features, Py_ssize_t n_features, Py_ssize_t n_series, const real* slopes,
-    const real* intercepts, Py_ssize_t n_clusters, vec* shares, Posterior* posterior, Ahead* ahead,
+cdef inline void softmax(
+    vec* scores, Py_ssize_t n_clusters, Py_ssize_t n_series, Posterior* posterior, Ahead* ahead
 ) noexcept nogil:
-    """A panel's responsibilities, into shares (K, PANEL). Lanes past n_series give zeros."""
+    """A panel's scores (K, PANEL) to responsibilities. Lanes past n_series count for nothing."""
     cdef vec best[PANEL]
     cdef vec total[PANEL]
     cdef vec weighted[PANEL]
     cdef vec scale[PANEL]
-    cdef vec gap, odds, present, log_total
+    cdef vec gap, odds, room
     cdef Py_ssize_t k, c
-    multiply(slopes, n_clusters, n_features, features, shares, ahead)
     cdef Ahead upcoming = ahead[0]
     for c in range(PANEL):
-        best[c] = shares[c] + splat(intercepts[0])
-        total[c] = splat(0)
-        weighted[c] = splat(0)
+        best[c], total[c], weighted[c] = scores[c], splat(0), splat(0)
     for k in range(1, n_clusters):
         for c in range(PANEL):
-            best[c] = maximum(shares[k * PANEL + c] + splat(intercepts[k]), best[c])
+            best[c] = maximum(scores[k * PANEL + c], best[c])
     for k in range(n_clusters):
         for c in range(PANEL):
             fetch(&upcoming)
-            gap = shares[k * PANEL + c] + splat(intercepts[k]) - best[c]
+            gap = scores[k * PANEL + c] - best[c]
             odds = exp_nonpositive(gap)
-            shares[k * PANEL + c] = odds
+            scores[k * PANEL + c] = odds
             total[c] += odds
             weighted[c] += odds * gap
     ahead[0] = upcoming
     for c in range(PANEL):
-        present = if_greater(splat(n_series - c * LANES), lane_numbers(), splat(1), splat(0))
-        scale[c] = present / total[c]
-        log_total = present * log_positive(total[c])
-        posterior.log_density[c] = present * best[c] + log_total
-        posterior.entropy[c] = log_total - weighted[c] * scale[c]  # log r = gap - log total
+        scale[c] = splat(1) / total[c]
+        if n_series < PANEL * LANES:
+            room = splat(n_series - c * LANES)
+            scale[c] = if_greater(room, lane_numbers(), scale[c], splat(0))
+            best[c] = if_greater(room, lane_numbers(), best[c], splat(0))
+            total[c] = if_greater(room, lane_numbers(), total[c], splat(1))
+        posterior.best[c], posterior.total[c] = best[c], total[c]
+        posterior.mean_gap[c] = weighted[c] * scale[c]
     for k in range(n_clusters):
         for c in range(PANEL):
-            shares[k * PANEL + c] *= scale[c]
+            scores[k * PANEL + c] *= scale[c]
 
 
-cdef inline void accumulate_rows(
-    const vec* shares, int n_rows, Py_ssize_t n_clusters, const vec* panels, Py_ssize_t n_panels,
-    Py_ssize_t n_features, vec* sums, Ahead* ahead,
-) noexcept nogil:
-    cdef vec block[4][PANEL]
-    cdef const vec* features[PANEL]
-    cdef Py_ssize_t group, panel, c, k, j, width = ceil_div(n_features, PANEL) * PANEL
-    cdef Ahead upcoming = ahead[0]
-    for group in range(width // PANEL):
-        for j in range(PANEL):
-            features[j] = panels + min(group * PANEL + j, n_features - 1) * PANEL
-            for k in range(n_rows):
-                block[k][j] = sums[k * width + group * PANEL + j]
-        for panel in range(n_panels):
-            for c in range(PANEL):
-                fetch(&upcoming)
-                for j in range(PANEL):
-                    for k in range(n_rows):
-                        block[k][j] += (
-                            shares[(panel * n_clusters + k) * PANEL + c]
-                            * features[j][panel * n_features * PANEL + c]
-                        )
-        for j in range(PANEL):
-            for k in range(n_rows):
-                sums[k * width + group * PANEL + j] = block[k][j]
-    ahead[0] = upcoming
+@cython.final
+cdef class Pass:
+    """The E-step and the M-step's sums, fused, over n series for one model at a time."""
+
+    cdef const vec* panels
+    cdef Py_ssize_t n, n_features, n_clusters, run
+    cdef Scratch scratch
+
+    def __cinit__(self, const real[:, :, ::1] panels, Py_ssize_t n, Py_ssize_t n_clusters):
+        require_panels(panels, n, panels.shape[1])
+        require(n_clusters > 0)
+        self.panels = <const vec*>&panels[0, 0, 0]
+        self.n, self.n_features, self.n_clusters = n, panels.shape[1], n_clusters
+        # A run of panels stays in cache between its E-step and its M-step.
+        self.run = max(2, min(CACHE_BYTES // panels.strides[0], 8))
+        self.scratch = Scratch(n_clusters * (self.n_features + 1 + self.run * PANEL))
+
+    cdef double sweep(
+        self, const real* slopes, const real* intercepts, double* sums, double* counts,
+        double* entropy,
+    ) noexcept nogil:
+        """Returns the log-likelihood."""
+        cdef Py_ssize_t n_clusters = self.n_clusters, n_features = self.n_features, run = self.run
+        cdef Py_ssize_t n_panels = ceil_div(self.n, PANEL * LANES), i, length, panel, c, k
+        cdef vec* lane_sums = self.scratch.vectors
+        cdef vec* lane_counts = lane_sums + n_clusters * n_features
+        cdef vec* shares = lane_counts + n_clusters
+        cdef vec* scores
+        cdef const vec* features
+        cdef vec run_likelihood, run_entropy, product
+        cdef double likelihood = 0
+        cdef Posterior posterior
+        cdef Ahead ahead
+        cdef unsigned mode = flush_subnormals()
+        memset(lane_sums, 0, n_clusters * (n_features + 1) * sizeof(vec))
+        entropy[0] = 0
+        for i in range(ceil_div(n_panels, run)):
+            length = min(run, n_panels - i * run)
+            features = self.panels + i * run * n_features * PANEL
+            run_likelihood, run_entropy = splat(0), splat(0)
+            ahead = ahead_of(
+                features + length * n_features * PANEL,
+                min(run, n_panels - i * run - length) * n_features * PANEL * sizeof(vec),
+            )
+            for panel in range(length):
+                scores = shares + panel * n_clusters * PANEL
+                multiply(
+                    slopes, intercepts, n_clusters, n_features,
+                    features + panel * n_features * PANEL, scores, &ahead,
+                )
+                softmax(
+                    scores, n_clusters, self.n - (i * run + panel) * PANEL * LANES, &posterior,
+                    &ahead,
+                )
+                product = splat(1)  # of totals, each from 1 to K, which then share one logarithm
+                for c in range(PANEL):
+                    run_likelihood += posterior.best[c]
+                    run_entropy -= posterior.mean_gap[c]
+                    product *= posterior.total[c]
+                product = log_positive(product)
+                run_likelihood += product
+                run_entropy += product
+                for k in range(n_clusters):
+                    for c in range(PANEL):
+                        lane_counts[k] += scores[k * PANEL + c]
+            accumulate(shares, n_clusters, features, n_features, length, lane_sums, &ahead)
+            likelihood += lane_sum(run_likelihood)
+            entropy[0] += lane_sum(run_entropy)
+        sum_lanes(lane_sums, n_clusters * n_features, sums)
+        sum_lanes(lane_counts, n_clusters, counts)
+        restore_subnormals(mode)
+        return likelihood
 
 
-cdef void accumulate(
-    const vec* shares, Py_ssize_t n_clusters, const vec* panels, Py_ssize_t n_panels,
-    Py_ssize_t n_features, vec* sums, Ahead* ahead,
-) noexcept nogil:
-    """The M-step's sums[k, j] += shares[k] * features[j], lane by lane, over a run of panels."""
-    cdef Py_ssize_t left = n_clusters
-    while left >= 4:
-        accumulate_rows(shares, 4, n_clusters, panels, n_panels, n_features, sums, ahead)
-        shares += 4 * PANEL
-        sums += 4 * ceil_div(n_features, PANEL) * PANEL
-        left -= 4
-    if left == 3:
-        accumulate_rows(shares, 3, n_clusters, panels, n_panels, n_features, sums, ahead)
-    elif left == 2:
-        accumulate_rows(shares, 2, n_clusters, panels, n_panels, n_features, sums, ahead)
-    elif left == 1:
-        accumulate_rows(shares, 1, n_clusters, panels, n_panels, n_features, sums, ahead)
+cdef inline void sum_lanes(const vec* vectors, Py_ssize_t n, double* out) noexcept nogil:
+    cdef vec square[LANES]
+    cdef vec totals
+    cdef Py_ssize_t block, i
+    for block in range(n // LANES):
+        for i in range(LANES):
+            square[i] = vectors[block * LANES + i]
+        totals = sum_of_each(square)
+        for i in range(LANES):
+            out[block * LANES + i] = (<real*>&totals)[i]
+    for i in range(n - n % LANES, n):
+        out[i] = lane_sum(vectors[i])
 
 
 cdef int require_panels(const real[:, :, ::1] panels, Py_ssize_t n, Py_ssize_t width) except -1:
@@ -126,60 +168,18 @@ def em_step(
     slopes (models, K, n_features) and intercepts (models, K) give sums and counts of the same
     shapes, weighted by responsibility, and log_likelihood and entropy (models,).
     """
-    cdef Py_ssize_t n_models = slopes.shape[0], n_clusters = slopes.shape[1]
-    cdef Py_ssize_t n_features = slopes.shape[2], n_panels = panels.shape[0]
-    require_panels(panels, n, n_features)
+    cdef Py_ssize_t model, n_models = slopes.shape[0], n_clusters = slopes.shape[1]
     require(n_models == intercepts.shape[0] == sums.shape[0] == counts.shape[0])
     require(n_models == log_likelihood.shape[0] == entropy.shape[0])
-    require(n_clusters == intercepts.shape[1] == sums.shape[1] == counts.shape[1] > 0)
-    require(n_features == sums.shape[2])
-    cdef Py_ssize_t width = ceil_div(n_features, PANEL) * PANEL
-    # Panels stay in cache between their E-step and their M-step.
-    cdef Py_ssize_t run = max(2, min(CACHE_BYTES // (n_features * PANEL * VECTOR_BYTES), 8))
-    cdef Scratch scratch = Scratch(n_clusters * (width + 1 + run * PANEL))
-    cdef vec* lane_sums = scratch.vectors
-    cdef vec* lane_counts = lane_sums + n_clusters * width
-    cdef vec* shares = lane_counts + n_clusters
-    cdef vec* scores
-    cdef const vec* features
-    cdef Ahead ahead
-    cdef vec run_likelihood, run_entropy
-    cdef Posterior posterior
-    cdef Py_ssize_t model, i, length, panel, column, k, j
-    cdef unsigned mode
+    require(n_clusters == intercepts.shape[1] == sums.shape[1] == counts.shape[1])
+    require(panels.shape[1] == slopes.shape[2] == sums.shape[2])
+    cdef Pass series = Pass(panels, n, n_clusters)
     with nogil:
-        mode = flush_subnormals()
         for model in range(n_models):
-            memset(lane_sums, 0, n_clusters * (width + 1) * sizeof(vec))
-            log_likelihood[model] = 0
-            entropy[model] = 0
-            for i in range(ceil_div(n_panels, run)):
-                length = min(run, n_panels - i * run)
-                features = <const vec*>&panels[i * run, 0, 0]
-                run_likelihood = splat(0)
-                run_entropy = splat(0)
-                ahead = ahead_of(&panels[i * run + length, 0, 0], run * panels.strides[0])
-                for panel in range(length):
-                    scores = shares + panel * n_clusters * PANEL
-                    e_step(
-                        features + panel * n_features * PANEL, n_features,
-                        n - (i * run + panel) * PANEL * LANES, &slopes[model, 0, 0],
-                        &intercepts[model, 0], n_clusters, scores, &posterior, &ahead,
-                    )
-                    for column in range(PANEL):
-                        run_likelihood += posterior.log_density[column]
-                        run_entropy += posterior.entropy[column]
-                    for k in range(n_clusters):
-                        for column in range(PANEL):
-                            lane_counts[k] += scores[k * PANEL + column]
-                accumulate(shares, n_clusters, features, length, n_features, lane_sums, &ahead)
-                log_likelihood[model] += lane_sum(run_likelihood)
-                entropy[model] += lane_sum(run_entropy)
-            for k in range(n_clusters):
-                counts[model, k] = lane_sum(lane_counts[k])
-                for j in range(n_features):
-                    sums[model, k, j] = lane_sum(lane_sums[k * width + j])
-        restore_subnormals(mode)
+            log_likelihood[model] = series.sweep(
+                &slopes[model, 0, 0], &intercepts[model, 0], &sums[model, 0, 0], &counts[model, 0],
+                &entropy[model],
+            )
 
 
 def classify(
@@ -202,11 +202,13 @@ def classify(
         for panel in range(panels.shape[0]):
             first = panel * PANEL * LANES
             n_rows = min(n - first, PANEL * LANES)
-            e_step(
-                <const vec*>&panels[panel, 0, 0], slopes.shape[1], PANEL * LANES, &slopes[0, 0],
-                &intercepts[0], n_clusters, scores, &posterior, &ahead,
+            multiply(
+                &slopes[0, 0], &intercepts[0], n_clusters, slopes.shape[1],
+                <const vec*>&panels[panel, 0, 0], scores, &ahead,
             )
+            softmax(scores, n_clusters, PANEL * LANES, &posterior, &ahead)
             for column in range(PANEL):
+                posterior.best[column] += log_positive(posterior.total[column])
                 best = scores[column]
                 winners[column] = splat(0)
                 for k in range(1, n_clusters):
@@ -216,7 +218,7 @@ def classify(
                     best = maximum(scores[k * PANEL + column], best)
             for i in range(n_rows):
                 labels[first + i] = <int64_t>(<real*>winners)[i]
-                log_density[first + i] = (<real*>posterior.log_density)[i]
+                log_density[first + i] = (<real*>posterior.best)[i]
             scatter_panel(scores, n_rows, n_clusters, &shares[first, 0])
 
 
@@ -231,8 +233,8 @@ def project(const real[:, :, ::1] panels, const real[:, ::1] slopes, real[:, ::1
     with nogil:
         for panel in range(panels.shape[0]):
             multiply(
-                &slopes[0, 0], n_rows, slopes.shape[1], <const vec*>&panels[panel, 0, 0], scores,
-                &ahead,
+                &slopes[0, 0], NULL, n_rows, slopes.shape[1], <const vec*>&panels[panel, 0, 0],
+                scores, &ahead,
             )
             for k in range(n_rows):
                 for column in range(PANEL):

@@ -84,9 +84,10 @@ cdef void refine(const Bank* bank, Explanation* fit) noexcept nogil:
     cdef double slope[2]
     cdef double own[2]  # diagonal of the normal equations: for a, and for b
     cdef double own_slope[2]
+    cdef double by_own, by_slope  # their reciprocals, for the first spike
     cdef double a[2]
     cdef double b[2]
-    cdef double o = 0, o1 = 0, o2 = 0, m00, m01, m11, r0, r1
+    cdef double o = 0, o1 = 0, o2 = 0, m00, m01, m11, r0, r1, scale
     cdef const real* overlap = NULL
     cdef const real* scores
     cdef const Unit* unit
@@ -97,6 +98,11 @@ cdef void refine(const Bank* bank, Explanation* fit) noexcept nogil:
     if fit.size == 2:
         overlap = overlap_of(bank, fit.spikes[0].unit, fit.spikes[1].unit)
     level[1], slope[1], own[1], own_slope[1] = 0, 0, 1, 1
+    for i in range(fit.size):
+        unit = &bank.units[fit.spikes[i].unit]
+        own[i] = unit.energy + unit.stiffness
+        own_slope[i] = 1.02 * unit.slope_energy  # damped, as twin templates are singular
+    by_own, by_slope = 1 / own[0], 1 / own_slope[0]
     for iteration in range(7):
         for i in range(fit.size):
             if not is_inside(bank, fit.spikes[i].tick):
@@ -105,8 +111,6 @@ cdef void refine(const Bank* bank, Explanation* fit) noexcept nogil:
             scores = bank.scores + fit.spikes[i].unit * bank.n
             level[i] = interpolate(scores, fit.spikes[i].tick, bank.shifts, 0) + unit.stiffness
             slope[i] = interpolate(scores, fit.spikes[i].tick, bank.shifts, 1)
-            own[i] = unit.energy + unit.stiffness
-            own_slope[i] = 1.02 * unit.slope_energy  # damped, as twin templates are singular
         if overlap != NULL:
             lag = fit.spikes[1].tick - fit.spikes[0].tick
             if llabs(lag) >= (bank.reach - TAPS) * TICKS:
@@ -117,15 +121,15 @@ cdef void refine(const Bank* bank, Explanation* fit) noexcept nogil:
         if not moving or iteration == 6:
             break
         # The spikes are coupled by [[o, o1], [-o1, -o2]]; eliminate the first, solve the second.
-        m00 = own[1] - o * o / own[0] - o1 * o1 / own_slope[0]
-        m01 = -o * o1 / own[0] - o1 * o2 / own_slope[0]
-        m11 = own_slope[1] - o1 * o1 / own[0] - o2 * o2 / own_slope[0]
-        r0 = level[1] - o * level[0] / own[0] + o1 * slope[0] / own_slope[0]
-        r1 = slope[1] - o1 * level[0] / own[0] + o2 * slope[0] / own_slope[0]
-        a[1] = (m11 * r0 - m01 * r1) / (m00 * m11 - m01 * m01)
-        b[1] = (m00 * r1 - m01 * r0) / (m00 * m11 - m01 * m01)
-        a[0] = (level[0] - o * a[1] - o1 * b[1]) / own[0]
-        b[0] = (slope[0] + o1 * a[1] + o2 * b[1]) / own_slope[0]
+        m00 = own[1] - o * o * by_own - o1 * o1 * by_slope
+        m01 = -o * o1 * by_own - o1 * o2 * by_slope
+        m11 = own_slope[1] - o1 * o1 * by_own - o2 * o2 * by_slope
+        r0 = level[1] - o * level[0] * by_own + o1 * slope[0] * by_slope
+        r1 = slope[1] - o1 * level[0] * by_own + o2 * slope[0] * by_slope
+        scale = 1 / (m00 * m11 - m01 * m01)
+        a[1], b[1] = (m11 * r0 - m01 * r1) * scale, (m00 * r1 - m01 * r0) * scale
+        a[0] = (level[0] - o * a[1] - o1 * b[1]) * by_own
+        b[0] = (slope[0] + o1 * a[1] + o2 * b[1]) * by_slope
         moving = False
         for i in range(fit.size):
             if not (a[i] > 0.05 and fabs(b[i]) < INFINITY):
@@ -134,8 +138,8 @@ cdef void refine(const Bank* bank, Explanation* fit) noexcept nogil:
             fit.spikes[i].tick += step
             moving |= llabs(step) > TICKS // 16
 
-    a[1] = (level[1] - o * level[0] / own[0]) / (own[1] - o * o / own[0])
-    a[0] = (level[0] - o * a[1]) / own[0]
+    a[1] = (level[1] - o * level[0] * by_own) / (own[1] - o * o * by_own)
+    a[0] = (level[0] - o * a[1]) * by_own
     cdef double gain = 0
     for i in range(fit.size):
         unit = &bank.units[fit.spikes[i].unit]
@@ -202,7 +206,7 @@ cdef double find_second(
             store(gains + i * LANES, gain)
             top = maximum(top, gain)
             unexplained = maximum(unexplained, left * left * room)
-        if 1.2 * lane_max(top) - second.stiffness - second.penalty <= best:
+        if all_at_most(splat(1.2) * top, splat(best + second.stiffness + second.penalty)):
             continue
         i = highest(gains, bank.span)
         value = gains[i] - second.stiffness - second.penalty

@@ -58,11 +58,14 @@ cdef void mix(
 
 cdef void correlate(
     const real* mixed, Py_ssize_t stride, const real* taps, Py_ssize_t n_rows, Py_ssize_t n_taps,
-    Py_ssize_t length, real* out,
+    Py_ssize_t length, real* out, Ahead reads, Ahead writes,
 ) noexcept nogil:
-    cdef Py_ssize_t block, at
+    cdef Py_ssize_t block, at, _line
     for block in range(length // (BLOCK * LANES)):
         at = block * BLOCK * LANES
+        for _line in range(BLOCK * VECTOR_BYTES // 64):
+            fetch(&reads)
+            fetch(&writes)
         if n_taps % (6 * LANES) == 0:
             correlate_block(mixed + at, stride, taps, n_rows, n_taps, 6, out + at)
         elif n_taps % (4 * LANES) == 0:
@@ -83,14 +86,14 @@ def filter_bank(
     """
     cdef Py_ssize_t n_filters = out.shape[0], n = out.shape[1], n_taps = taps.shape[2]
     cdef Py_ssize_t width = channels.shape[1], reach = ceil_div(n_taps, 64) * 64
-    cdef Py_ssize_t tile, start, length, n_vectors, u
+    cdef Py_ssize_t tile, start, length, n_vectors, u, following, size
     require(n_filters == channels.shape[0] == n_channels.shape[0] == ranks.shape[0])
     require(n_filters == weights.shape[0] == taps.shape[0])
     require(weights.shape[1] == taps.shape[1] and weights.shape[2] == width)
     require(n % 128 == 0 and n_taps % 32 == 0 and x.shape[1] >= n + reach)
     require_within(channels, x.shape[0])
     for u in range(n_filters):
-        require(0 <= ranks[u] <= taps.shape[1] and 0 <= n_channels[u] <= width)
+        require(0 <= ranks[u] <= taps.shape[1] and 0 < n_channels[u] <= width)
     cdef Scratch scratch = Scratch(taps.shape[1] * (TIME_TILE + reach) // LANES)
     cdef vec* mixed = scratch.vectors
     with nogil:
@@ -99,6 +102,7 @@ def filter_bank(
             length = min(n - start, TIME_TILE)
             n_vectors = (length + reach) // LANES
             for u in range(n_filters):
+                following, size = min(u + 1, n_filters - 1), length * sizeof(real)
                 mix(
                     &x[0, start], x.shape[1], &channels[u, 0], n_channels[u], &weights[u, 0, 0],
                     ranks[u], width, n_vectors, mixed,
@@ -106,4 +110,7 @@ def filter_bank(
                 correlate(
                     <real*>mixed, n_vectors * LANES, &taps[u, 0, 0], ranks[u], n_taps, length,
                     &out[u, start],
+                    # Filters come in channel order, so the next one's news is its last channel.
+                    ahead_of(&x[channels[following, n_channels[following] - 1], start], size),
+                    ahead_of(&out[following, start], size),
                 )

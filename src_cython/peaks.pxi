@@ -1,14 +1,26 @@
 # Sparse events in traces (channels, n).
 
-def find_exceeding(const real[:, ::1] x, const real[::1] limits, int64_t[::1] found):
-    """Count the samples past their channel's limit in magnitude, and list as many as fit.
+cdef inline bint is_peak(
+    const real* row, Py_ssize_t n, Py_ssize_t t, Py_ssize_t radius
+) noexcept nogil:
+    """The largest in magnitude within radius: of equals the earliest, and none near an end."""
+    cdef Py_ssize_t lag
+    if not radius <= t < n - radius:
+        return False
+    for lag in range(1, radius + 1):
+        if (fabs(row[t - lag]) >= fabs(row[t])) | (fabs(row[t + lag]) > fabs(row[t])):
+            return False
+    return True
 
-    They are named by their flat index, channel * n + t.
-    """
+
+def find_peaks(
+    const real[:, ::1] x, const real[::1] limits, Py_ssize_t radius, int64_t[::1] found
+):
+    """Count the peaks past their channel's limit, and list as many as fit, as t * channels + c."""
     cdef Py_ssize_t n = x.shape[1], channel, block, t, count = 0
     cdef const real* row
     cdef real limit
-    require(limits.shape[0] == x.shape[0])
+    require(limits.shape[0] == x.shape[0] and radius >= 0)
     with nogil:
         for channel in range(x.shape[0]):
             row, limit = &x[channel, 0], limits[channel]
@@ -18,9 +30,9 @@ def find_exceeding(const real[:, ::1] x, const real[::1] limits, int64_t[::1] fo
                 ):
                     continue
                 for t in range(block * LANES, min(block * LANES + LANES, n)):
-                    if fabs(row[t]) > limit:
+                    if fabs(row[t]) > limit and is_peak(row, n, t, radius):
                         if count < found.shape[0]:
-                            found[count] = channel * n + t
+                            found[count] = t * x.shape[0] + channel
                         count += 1
     return count
 
@@ -28,25 +40,13 @@ def find_exceeding(const real[:, ::1] x, const real[::1] limits, int64_t[::1] fo
 def mark_peaks(
     const real[:, ::1] x, const int64_t[::1] candidates, Py_ssize_t radius, uint8_t[::1] keep
 ):
-    """Keep the candidates, flat indices, that are the largest in magnitude within radius.
-
-    Of equals the earliest wins, and nothing within radius of either end does.
-    """
-    cdef Py_ssize_t i, lag, at, n = x.shape[1]
-    cdef const real* flat = &x[0, 0]
-    cdef double height
-    require(keep.shape[0] == candidates.shape[0] and radius >= 0)
+    """Keep the candidates, each t * channels + c, that are peaks."""
+    cdef Py_ssize_t i, at, width = x.shape[0]
+    require(keep.shape[0] == candidates.shape[0] and radius >= 0 and width > 0)
     with nogil:
         for i in range(candidates.shape[0]):
             at = candidates[i]
-            keep[i] = 0 <= at < x.shape[0] * n and radius <= at % n < n - radius
-            if not keep[i]:
-                continue
-            height = fabs(flat[at])
-            for lag in range(1, radius + 1):
-                if fabs(flat[at - lag]) >= height or fabs(flat[at + lag]) > height:
-                    keep[i] = False
-                    break
+            keep[i] = at >= 0 and is_peak(&x[at % width, 0], x.shape[1], at // width, radius)
 
 
 def mark_dominant(

@@ -49,8 +49,8 @@ def direct_periodogram(
             for channel in range(n_channels):
                 gather_panel(&x[first, channel, 0], n_channels * n_times, n_rows, n_times, series)
                 fold(series, n_times, even, odd)
-                multiply(&basis[0, 0, 0], n_bins, n_bins, even, cosine, &reads)
-                multiply(&basis[1, 0, 0], n_bins, n_bins, odd, sine, &writes)
+                multiply(&basis[0, 0, 0], NULL, n_bins, n_bins, even, cosine, &reads)
+                multiply(&basis[1, 0, 0], NULL, n_bins, n_bins, odd, sine, &writes)
                 for j in range(n_bins):
                     for column in range(PANEL):
                         i = j * PANEL + column

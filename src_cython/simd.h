@@ -31,11 +31,11 @@ typedef uint64_t unsigned_bits;
 #endif
 
 /* Aligned like one element, so that any element's address may be read as a vector. */
-#define VECTOR_OF(type) \
-    __attribute__((vector_size(LANES * sizeof(type)), aligned(sizeof(type)), may_alias))
-typedef real vec VECTOR_OF(real);
-typedef real_bits ivec VECTOR_OF(real_bits);
-typedef unsigned_bits uvec VECTOR_OF(unsigned_bits);
+#define VECTOR_OF(count, type) \
+    __attribute__((vector_size(count * sizeof(type)), aligned(sizeof(type)), may_alias))
+typedef real vec VECTOR_OF(LANES, real);
+typedef real_bits ivec VECTOR_OF(LANES, real_bits);
+typedef unsigned_bits uvec VECTOR_OF(LANES, unsigned_bits);
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 
@@ -62,7 +62,7 @@ INLINE vec lane_numbers(void) { return (vec){EACH_LANE(INDEX, 0)}; }
 INLINE vec load_once(const real *p) { return *(const volatile vec *)p; }
 
 #define WIDEN(p) __builtin_convertvector((int32s){EACH_LANE(ELEMENT, p)}, vec)
-typedef int32_t int32s VECTOR_OF(int32_t);
+typedef int32_t int32s VECTOR_OF(LANES, int32_t);
 INLINE vec load_int16(const int16_t *p) { return WIDEN(p); }
 INLINE vec load_uint16(const uint16_t *p) { return WIDEN(p); }
 
@@ -138,6 +138,24 @@ INLINE int all_at_most(vec a, vec b) {
             rows[(i + s) % LANES] = SHUFFLE(a, b, HIGH, s);  \
         }
 INLINE void transpose(vec *rows) { SWAP_BLOCKS(8) SWAP_BLOCKS(4) SWAP_BLOCKS(2) SWAP_BLOCKS(1) }
+
+/* The lane_sum of each of LANES vectors, which are spent: the same swaps, adding as they go. */
+#define ADD_BLOCKS(s)                                             \
+    UNROLLED for (int i = 0; i < s && s < LANES; i++) {           \
+        vec a = rows[i], b = rows[(i + s) % LANES];               \
+        rows[i] = SHUFFLE(a, b, LOW, s) + SHUFFLE(a, b, HIGH, s); \
+    }
+INLINE vec sum_of_each(vec *rows) {
+    ADD_BLOCKS(8) ADD_BLOCKS(4) ADD_BLOCKS(2) ADD_BLOCKS(1)
+    return rows[0];
+}
+
+INLINE real dot_of_eight(const real *a, const real *b) {
+    typedef real four VECTOR_OF(4, real);
+    const four *left = (const four *)a, *right = (const four *)b;
+    four sums = left[0] * right[0] + left[1] * right[1];
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
 
 INLINE void prefetch(const void *address) { __builtin_prefetch(address, 0, 2); }
 

@@ -1,7 +1,7 @@
 # What every kernel builds on: the vector type, the sample types and scratch memory.
 
 cimport cython
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uintptr_t
 from libc.stdlib cimport free, llabs, malloc, qsort
 from libc.string cimport memset
@@ -26,7 +26,9 @@ cdef extern from "simd_math.h" nogil:
     real lane_sum(vec)
     real lane_max(vec)
     bint all_at_most(vec, vec)
+    real dot_of_eight(const real*, const real*)
     void transpose(vec*)
+    vec sum_of_each(vec*)
     vec exp_nonpositive(vec)
     vec log_positive(vec)
     void prefetch(const void*)

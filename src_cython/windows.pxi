@@ -17,12 +17,7 @@ cdef inline const real* shift_for(const real* shifts, int64_t tick) noexcept nog
 cdef inline real interpolate(
     const real* x, int64_t tick, const real* shifts, int derivative
 ) noexcept nogil:
-    cdef const real* taps = shift_for(shifts, tick) + derivative * TAPS
-    x += (tick >> TICK_BITS) - LEAD
-    return (
-        (taps[0] * x[0] + taps[4] * x[4]) + (taps[1] * x[1] + taps[5] * x[5])
-        + ((taps[2] * x[2] + taps[6] * x[6]) + (taps[3] * x[3] + taps[7] * x[7]))
-    )
+    return dot_of_eight(shift_for(shifts, tick) + derivative * TAPS, x + (tick >> TICK_BITS) - LEAD)
 
 
 cdef inline void add_shifted(

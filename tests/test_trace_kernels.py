@@ -11,7 +11,7 @@ from fdem._kernels import kernels
 from fdem._spikes.chunks import Chunk
 from fdem._spikes.cleaning.bandpass import Bandpass
 from fdem._spikes.cleaning.traces import Traces
-from fdem._spikes.events import Events, one_per_spike, peaks_above
+from fdem._spikes.events import Events, one_per_spike, peaks_above, peaks_among
 
 pytestmark = pytest.mark.usefixtures("target")
 SAMPLE_TYPES = st.sampled_from([("f4", "f4"), ("i2", "f4"), ("u2", "f4"), ("f8", "f8")])
@@ -101,6 +101,8 @@ def test_peaks_match_their_twins(n, channels, radius):
     levels = np.linspace(0.25, 1, channels, dtype=np.float32)
     events = peaks_above(x, levels, 2, radius)
     assert_array_equal(events[:2], twins.peaks(x, 2 * levels, radius))
+    candidates = np.nonzero(np.abs(x.T) > 2 * levels)
+    assert_array_equal(peaks_among(x, *candidates, levels, radius), events)
 
     events = events.take(slice(400))
     neighbours = np.abs(np.subtract.outer(range(channels), range(channels))) <= 2

@@ -38,6 +38,14 @@ def em_step(features, slopes, intercepts):
     return shares.T @ features, shares.sum(axis=0), log_density.sum(), entr(shares).sum()
 
 
+def referee_step(features, slopes, intercepts, power):
+    ratios = slopes @ features.T
+    scores = intercepts[:, None] - power * np.log(ratios)
+    log_density = logsumexp(scores, axis=0)
+    shares = np.exp(scores - log_density)
+    return shares, (shares / ratios) @ features, log_density.sum()
+
+
 def screen_channels(x, limits, wild, block):
     rails = [np.iinfo(x.dtype).min, np.iinfo(x.dtype).max] if x.dtype.kind in "iu" else []
     x = x.astype(np.float64)

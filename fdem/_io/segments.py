@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.arrays import aligned_empty
 from .recording import Segment
 
 
@@ -65,7 +66,7 @@ class BinarySegment:
     def read(self, start: int, stop: int) -> NDArray:
         n_channels = self.shape[1]
         if self.channel_stride is None:
-            out = np.empty((stop - start, n_channels), self.dtype)
+            out = aligned_empty((stop - start, n_channels), self.dtype)
             runs = [(start * n_channels, out)]
         else:
             out = np.empty((stop - start, n_channels), self.dtype, order="F")

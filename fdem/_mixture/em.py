@@ -1,15 +1,19 @@
 """The EM loop. Restarts advance side by side, and the weak ones drop out."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .families import Family
-from .features import Features, Statistics
+from .._kernels import kernels
+from .._threads import spans
+from .families import POWER_FLOOR, Family, KullbackLeibler
+from .features import Features
 
 _FIRST_CUT = 8  # the weaker half of the restarts is dropped here, and at each doubling of it
+_LONGEST_STAGE = 64  # iterations, between which Ctrl-C is heard
 _NEGLIGIBLE = 1e-6  # of one series
 
 
@@ -41,53 +45,101 @@ class Fit:
         return len(self.mixture.weights)
 
 
+class Runners(NamedTuple):
+    """Restarts in mid-race, each with the statistics of its latest E-step."""
+
+    weights: NDArray
+    means: NDArray
+    sums: NDArray
+    cluster_sizes: NDArray
+    log_likelihood: NDArray
+    entropy: NDArray
+    gain: NDArray  # of the last iteration, in nats a series
+    n_iter: NDArray
+    converged: NDArray
+
+    @classmethod
+    def at(cls, starts: Mixture, features: Features, family: Family) -> "Runners":
+        found, n = features.statistics(*starts.linear_form(family)), len(starts.weights)
+        weights, means = (np.array(part, np.float64, order="C") for part in starts)
+        return cls(
+            weights, means, *found, np.zeros(n), np.zeros(n, np.int64), np.zeros(n, np.uint8)
+        )
+
+    def take(self, which: NDArray | slice) -> "Runners":
+        return Runners(*(part[which] for part in self))
+
+    def fit(self, i: int) -> Fit:
+        mixture = Mixture(self.weights[i].copy(), self.means[i].copy())
+        likelihood, entropy = float(self.log_likelihood[i]), float(self.entropy[i])
+        return Fit(mixture, likelihood, entropy, int(self.n_iter[i]), bool(self.converged[i]))
+
+
 def race(features: Features, family: Family, starts: Mixture, max_iter: int, tol: float) -> Fit:
     """Run EM from each start and return the likeliest end."""
-    mixtures, best = starts, None
-    found = features.statistics(*mixtures.linear_form(family))
-    last_gain = np.zeros(len(starts.weights))
-    cut = _FIRST_CUT
-    for iteration in range(1, max_iter + 1):
-        before = found.log_likelihood
-        mixtures = maximise(found, features)
+    runners, ends = Runners.at(starts, features, family), []
+    advance = (
+        climb_in_kernel if features.is_small and isinstance(family, KullbackLeibler) else climb
+    )
+    done, cut = 0, _FIRST_CUT
+    while len(runners.gain):
+        done = min(cut, max_iter, done + _LONGEST_STAGE)
+        advance(features, family, runners, done, tol)
+        order = np.argsort(-runners.log_likelihood, kind="stable")
+        has_ended = (runners.converged[order] > 0) | (done == max_iter)
+        ends += [runners.fit(i) for i in order[has_ended][:1]]
+        order = order[~has_ended]
+        if done == cut:
+            cut, order = 2 * cut, order[: (len(order) + 1) // 2]
+        runners = runners.take(order)
+    return max(ends, key=lambda fit: fit.log_likelihood)
+
+
+def climb(features: Features, family: Family, runners: Runners, until: int, tol: float) -> None:
+    """Iterate each runner, in place, until it converges or has done `until` iterations."""
+    while len(which := np.flatnonzero((runners.n_iter < until) & (runners.converged == 0))):
+        mixtures = maximise(runners.sums[which], runners.cluster_sizes[which], features.mean)
         found = features.statistics(*mixtures.linear_form(family))
-        gain = (found.log_likelihood - before) / features.n_rows
+        gain = (found.log_likelihood - runners.log_likelihood[which]) / features.n_rows
         # A small gain that is growing is a start leaving a saddle, not a fit at its end.
-        converged = (gain < tol) & (gain <= last_gain) & (tol > 0)
-        running = ~converged & (iteration < max_iter)
-        last_gain = gain
-
-        if not running.all():
-            i = int(np.where(running, -np.inf, found.log_likelihood).argmax())
-            if best is None or found.log_likelihood[i] > best.log_likelihood:
-                likelihood, entropy = float(found.log_likelihood[i]), float(found.entropy[i])
-                best = Fit(mixtures.take(i), likelihood, entropy, iteration, bool(converged[i]))
-        if iteration == cut:
-            cut *= 2
-            running[np.argsort(-found.log_likelihood, kind="stable")[(len(gain) + 1) // 2 :]] = (
-                False
-            )
-        if not running.any():
-            break
-        if not running.all():
-            found, last_gain = Statistics(*(part[running] for part in found)), gain[running]
-    assert best is not None
-    return best
+        converged = (gain < tol) & (gain <= runners.gain[which]) & (tol > 0)
+        news = (*mixtures, *found, gain, runners.n_iter[which] + 1, converged)
+        for part, new in zip(runners, news, strict=True):
+            part[which] = new
 
 
-def maximise(found: Statistics, features: Features) -> Mixture:
+def climb_in_kernel(
+    features: Features, family: Any, runners: Runners, until: int, tol: float
+) -> None:
+    """`climb` for the paper's likelihood, with no Python between iterations."""
+    rule = {
+        "n_observations": family.n_observations,
+        "floor": POWER_FLOOR / features.width,
+        "negligible": _NEGLIGIBLE,
+        "tol": tol,
+    }
+    given = features.panels, features.n_rows, features.mean, rule, until
+    products = features.n_rows * runners.means.size * (until - int(runners.n_iter[0]))
+    size = math.ceil(len(runners.gain) / features.tasks_for(products))
+    features.threads.map(
+        lambda some: kernels(features.dtype).climb(*given, *runners.take(some)),
+        spans(len(runners.gain), size),
+    )
+
+
+def maximise(sums: NDArray, cluster_sizes: NDArray, overall_mean: NDArray) -> Mixture:
     """The M-step. A cluster that has emptied waits at the overall mean, with no weight."""
-    empty = found.cluster_sizes < _NEGLIGIBLE
-    sizes = np.where(empty, 0, found.cluster_sizes)
-    means = found.sums / np.maximum(sizes, _NEGLIGIBLE)[..., None]
-    means[empty] = features.mean
+    empty = cluster_sizes < _NEGLIGIBLE
+    sizes = np.where(empty, 0, cluster_sizes)
+    means = sums / np.maximum(sizes, _NEGLIGIBLE)[..., None]
+    means[empty] = overall_mean
     return Mixture(sizes / sizes.sum(axis=-1, keepdims=True), means)
 
 
 def tidy(fit: Fit, features: Features, family: Family) -> Fit:
     """Drop empty clusters, join identical ones, and put the largest first."""
     weights, means = fit.mixture.weights.copy(), fit.mixture.means
-    for k in np.flatnonzero(weights):
+    for k in np.flatnonzero(weights)[1:]:
         same = np.abs(means[:k] - means[k]).sum(axis=1) < 1e-5 * np.abs(means[k]).sum()
         twins = np.flatnonzero(same & (weights[:k] > 0))
         if len(twins):

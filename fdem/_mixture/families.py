@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # No bin falls below this share of a flat spectrum, so pure sinusoids keep finite likelihoods.
-_POWER_FLOOR = 1e-10
+POWER_FLOOR = 1e-10
 
 
 class Family(Protocol):
@@ -20,7 +20,7 @@ class Family(Protocol):
 
 
 def floored(spectra: NDArray) -> NDArray:
-    return np.maximum(spectra, _POWER_FLOOR / spectra.shape[-1])
+    return np.maximum(spectra, POWER_FLOOR / spectra.shape[-1])
 
 
 @dataclass(frozen=True)

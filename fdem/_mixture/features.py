@@ -15,7 +15,7 @@ from .._spectra.periodogram import fill_pmf, refuse_rows
 from .._threads import Threads, spans
 
 _BLOCK_VALUES = 1 << 19
-_TASK_PRODUCTS = 1 << 23  # about 0.4 ms: less work than this does not repay a thread
+_TASK_PRODUCTS = 1 << 22  # about 0.2 ms: less work than this does not repay a thread
 
 
 class Statistics(NamedTuple):
@@ -39,12 +39,16 @@ class Features:
     def __init__(self, n_rows: int, width: int, dtype: np.dtype, threads: Threads) -> None:
         self.n_rows, self.width, self.dtype, self.threads = n_rows, width, dtype, threads
         lanes = self._kernel.PANEL_WIDTH
-        self._panels = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
+        self.panels = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
         self.blocks = spans(n_rows, min(max(_BLOCK_VALUES // width // 64, 4), 256) * 64)
 
     @property
     def _kernel(self) -> ModuleType:
         return kernels(self.dtype)
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.blocks) == 1
 
     @classmethod
     def of(cls, rows: NDArray, threads: Threads) -> Self:
@@ -56,8 +60,8 @@ class Features:
         self._kernel.pack(rows, self._panels_of(block))
 
     def rows(self, indices: NDArray) -> NDArray:
-        panels, lanes = np.divmod(indices, self._panels.shape[2])
-        return self._panels[panels, :, lanes]
+        panels, lanes = np.divmod(indices, self.panels.shape[2])
+        return self.panels[panels, :, lanes]
 
     @cached_property
     def mean(self) -> NDArray:
@@ -66,8 +70,8 @@ class Features:
 
     def project(self, slopes: NDArray) -> NDArray:
         """slopes (K, F) . every row -> (K, n)."""
-        out = np.empty((len(slopes), self._panels.size // self.width), self.dtype)
-        self._kernel.project(self._panels, np.ascontiguousarray(slopes, self.dtype), out)
+        out = np.empty((len(slopes), self.panels.size // self.width), self.dtype)
+        self._kernel.project(self.panels, np.ascontiguousarray(slopes, self.dtype), out)
         return out[:, : self.n_rows]
 
     def statistics(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
@@ -100,6 +104,11 @@ class Features:
         log_density += self.project(common_slope[None])[0] + common_intercept
         return Assignment(labels, log_density, probabilities)
 
+    def tasks_for(self, n_products: int) -> int:
+        """Into how many tasks to cut this many series x features x clusters."""
+        most = 1 if self.threads.count == 1 else 4 * self.threads.count
+        return min(max(1, n_products // _TASK_PRODUCTS), most)
+
     def _relative(self, slopes: NDArray, intercepts: NDArray) -> tuple[NDArray, ...]:
         """Split off what the clusters share, so that float32 is spent on how they differ."""
         common_slope, common_intercept = slopes.max(axis=-2), intercepts.max(axis=-1)
@@ -123,7 +132,7 @@ class Features:
                     *(part[index, models] for part in parts),
                 )
 
-        n_tasks = min(self.threads.count, max(1, self.n_rows * slopes.size // _TASK_PRODUCTS))
+        n_tasks = self.tasks_for(self.n_rows * slopes.size)
         if n_models >= n_blocks:
             tasks = [(slice(0, None), m) for m in spans(n_models, math.ceil(n_models / n_tasks))]
         else:
@@ -132,8 +141,8 @@ class Features:
         return Statistics(*(part[0] if n_blocks == 1 else part.sum(axis=0) for part in parts))
 
     def _panels_of(self, block: slice) -> NDArray:
-        lanes = self._panels.shape[2]
-        return self._panels[block.start // lanes : math.ceil(block.stop / lanes)]
+        lanes = self.panels.shape[2]
+        return self.panels[block.start // lanes : math.ceil(block.stop / lanes)]
 
 
 def spectral_features(

@@ -16,9 +16,14 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from .._kernels import kernels
+from .._kernels.arrays import FLOAT64
+from .._threads import Threads
 from .families import floored
+from .features import Features
 
 _ITERATIONS = 25
+_MOST_FOR_A_MATRIX = 128  # bins
 _BROAD_TERMS = 5  # cosine terms in which a split is looked for
 _LEAST_SIZE = 50  # no term is cheaper than for this many series, or outliers would form clusters
 
@@ -34,6 +39,11 @@ class Referee:
         # The Nyquist bin gets its full height back: a smooth spectrum has no dip there.
         self._pmf, self._n_bins = pmf.reshape(len(pmf), -1) / bin_weights, pmf.shape[2]
         self._bin_weights, self._inflation = bin_weights / inflation, inflation
+        self._panels, self._kernel = Features.of(self._pmf, Threads(1)).panels, kernels(FLOAT64)
+        self._stand_in = 1e-200 * self._pmf.mean(axis=0)  # for the spectrum of an empty cluster
+        # A product costs less than a call to SciPy, for as long as the matrix is small.
+        is_short = self._n_bins <= _MOST_FOR_A_MATRIX
+        self._cosines = scipy.fft.dct(np.eye(self._n_bins), norm="ortho") if is_short else None
 
     def judge(self, solutions: list[NDArray]) -> tuple[list[Verdict], list[Verdict]]:
         """For responsibilities (K, n) at K = 1, 2, ...: their own verdicts, and the best ones.
@@ -50,25 +60,20 @@ class Referee:
         return own, best
 
     def _refit(self, shares: NDArray) -> Verdict:
-        pmf, v, pulls, likelihood = self._pmf, self._bin_weights, shares, -np.inf
+        n, v, likelihood = len(self._pmf), self._bin_weights, -np.inf
+        means, sizes = shares @ self._pmf, shares.sum(axis=1) + 1e-12
+        shares = np.empty((len(shares), self._panels.size // len(v)))
         for _ in range(_ITERATIONS):
-            sizes = shares.sum(axis=1) + 1e-12
-            means = (pulls + 1e-200) @ pmf
+            means += self._stand_in
             log_spectra, cost = self._smoothed(means / means.sum(axis=1, keepdims=True), sizes)
-            ratios = (v * np.exp(-log_spectra)) @ pmf.T
-            scores = (np.log(sizes / len(pmf)) - log_spectra @ v)[:, None] - v.sum() * np.log(
-                ratios
-            )
-            best = scores.max(axis=0)
-            shares = np.exp(np.maximum(scores - best, -100))
-            totals = shares.sum(axis=0)
-            shares /= totals
-            pulls = shares / ratios
-            before, likelihood = likelihood, (best + np.log(totals)).sum()
+            law = v * np.exp(-log_spectra), np.log(sizes / n) - log_spectra @ v, v.sum()
+            before = likelihood
+            likelihood = self._kernel.referee_step(self._panels, n, *law, shares, means)
+            sizes = shares.sum(axis=1) + 1e-12
             if abs(likelihood - before) < 0.2:
                 break
-        cost += (len(sizes) - 1) * np.log(max(len(pmf), _LEAST_SIZE))
-        return Verdict(float(cost - 2 * likelihood), shares)
+        cost += (len(sizes) - 1) * np.log(max(n, _LEAST_SIZE))
+        return Verdict(float(cost - 2 * likelihood), shares[:, :n])
 
     def _smoothed(self, spectra: NDArray, sizes: NDArray) -> tuple[NDArray, float]:
         """Log spectra cut to their first cosine terms, and what those cost.
@@ -76,23 +81,34 @@ class Referee:
         Dropping a term c loses about size c^2 of twice the log-likelihood.
         """
         logs = np.log(floored(spectra)).reshape(len(spectra), -1, self._n_bins)
-        terms = scipy.fft.dct(logs, norm="ortho")
+        terms = self._terms(logs)
         price = np.log(_LEAST_SIZE + sizes / 4)[:, None, None]
         worth = sizes[:, None, None] / self._inflation * terms**2 - price
         worth[:, :, 0] = 0  # each channel keeps its level
         last = np.cumsum(worth, axis=2).argmax(axis=2)[:, :, None]
         terms *= np.arange(self._n_bins) <= last
         cost = (price * (last + 1)).sum() - price.sum()  # the overall level is not free
-        return scipy.fft.idct(terms, norm="ortho").reshape(spectra.shape), float(cost)
+        return self._curves(terms).reshape(spectra.shape), float(cost)
+
+    def _terms(self, curves: NDArray) -> NDArray:
+        if self._cosines is None:
+            return scipy.fft.dct(curves, norm="ortho")
+        return (curves.reshape(-1, self._n_bins) @ self._cosines).reshape(curves.shape)
+
+    def _curves(self, terms: NDArray) -> NDArray:
+        if self._cosines is None:
+            return scipy.fft.idct(terms, norm="ortho")
+        return (terms.reshape(-1, self._n_bins) @ self._cosines.T).reshape(terms.shape)
 
     def _with_a_split(self, shares: NDArray) -> NDArray:
         """Halve the cluster whose members differ most in some broad feature of their spectra."""
         labels = shares.argmax(axis=0)
         best, chosen, side = -np.inf, 0, np.zeros(len(labels), bool)
         for k in np.flatnonzero(np.bincount(labels) > 3):
-            ratios = self._pmf[labels == k] / floored(self._pmf[labels == k].mean(axis=0))
+            ratios = self._pmf[labels == k]
+            ratios /= floored(ratios.mean(axis=0))
             roots = np.sqrt(ratios / ratios.mean(axis=1, keepdims=True))
-            terms = scipy.fft.dct(roots.reshape(len(roots), -1, self._n_bins), norm="ortho")
+            terms = self._terms(roots.reshape(len(roots), -1, self._n_bins))
             terms = terms[:, :, :_BROAD_TERMS].reshape(len(roots), -1, order="F")[:, :128]
             terms -= terms.mean(axis=0)
             variances, axes = np.linalg.eigh(terms.T @ terms / len(terms))
@@ -115,4 +131,5 @@ def _without_one(shares: NDArray) -> NDArray:
     kept = np.log(np.maximum(1 - shares, 1e-15)).sum(axis=1)
     regained = -shares.shape[1] * np.log(np.maximum(1 - shares.mean(axis=1), 1e-15))
     shares = np.delete(shares, (kept + regained).argmax(), axis=0)
+    shares += 1e-300  # for the series that only it had a share in
     return shares / shares.sum(axis=0)

@@ -44,7 +44,7 @@ class Search:
             self.sampled_rows = np.sort(
                 self._rng.choice(features.n_rows, SAMPLE_SIZE, replace=False)
             )
-            self.sample = Features.of(features.rows(self.sampled_rows), features.threads)
+            self.sample = features.of(features.rows(self.sampled_rows), features.threads)
 
     def fit(self, n_clusters: int, smaller: Fit | None = None) -> Fit:
         """The best mixture of at most `n_clusters`; some starts grow from a `smaller` one."""
@@ -60,7 +60,7 @@ class Search:
     def fit_from(self, shares: NDArray) -> Fit:
         """The mixture that EM reaches from responsibilities (K, n) for the sample."""
         sizes = shares.sum(axis=1) + 1e-12
-        means = shares @ self.sample.rows(np.arange(self.sample.n_rows)) / sizes[:, None]
+        means = shares @ self._rows / sizes[:, None]
         start = Mixture(sizes / sizes.sum(), means).take(None)
         return tidy(self._race(self._features, start), self._features, self._family)
 
@@ -89,8 +89,12 @@ class Search:
         return race(features, self._family, starts, self._effort.max_iter, self._effort.tol)
 
     @cached_property
+    def _rows(self) -> NDArray:
+        return self.sample.rows(np.arange(self.sample.n_rows))
+
+    @cached_property
     def _seeder(self) -> Seeder:
-        return Seeder(self.sample, self._family, self._rng)
+        return Seeder(self.sample, self._rows, self._family, self._rng)
 
     def _starts(self, n_clusters: int, smaller: Fit | None) -> NDArray:
         if n_clusters == 1:
@@ -100,7 +104,7 @@ class Search:
             n_init = min(max((1 << 19) // (self.sample.n_rows * (self.sample.width + 16)), 32), 256)
         n_random = {"random": n_init, "k-means++": 0, "auto": n_init // 2}[init]
         n_grown = (n_init - n_random) // 2 if smaller else 0
-        starts = [random_partitions(self.sample, n_random, n_clusters, self._rng)]
+        starts = [random_partitions(self._rows, n_random, n_clusters, self._rng)]
         if smaller and n_grown:
             starts.append(self._seeder.spread(n_grown, n_clusters, smaller.mixture.means))
         if n_init > n_random:

@@ -280,7 +280,12 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
 
     def _referee(self, X: NDArray | Ragged, search: Search) -> Referee:
         n_times = self._bins.n_observations
-        pmf = pmf_on_grid([np.atleast_2d(X[i]) for i in search.sampled_rows], n_times, tapered=True)
+        sample: NDArray | Ragged
+        if isinstance(X, np.ndarray):
+            sample = X[search.sampled_rows].reshape(len(search.sampled_rows), -1, X.shape[-1])
+        else:
+            sample = [np.atleast_2d(X[i]) for i in search.sampled_rows]
+        pmf = pmf_on_grid(sample, n_times, tapered=True)
         inflation = np.mean(taper(n_times) ** 4) / np.mean(taper(n_times) ** 2) ** 2
         return Referee(pmf, series_weights(pmf.shape[1:2], n_times), inflation)
 

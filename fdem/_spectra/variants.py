@@ -1,6 +1,6 @@
 """Pmfs other than the plain periodogram of equally long series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.fft
@@ -39,15 +39,16 @@ def tukey(length: int) -> NDArray:
     return np.sin(np.pi / 2 * np.minimum(inwards / _TAPERED_SHARE, 1)) ** 2
 
 
-def pmf_on_grid(series: Sequence[NDArray], n_times: int, *, tapered: bool = False) -> NDArray:
+def pmf_on_grid(
+    series: NDArray | Sequence[NDArray], n_times: int, *, tapered: bool = False
+) -> NDArray:
     """Series (channels, any length) -> (n, channels, n_times // 2), by sharing out their power."""
-    real = precision(np.result_type(*{one.dtype for one in series}))
+    groups = list(_by_length(series))
+    real = precision(np.result_type(*(alike for _, alike in groups)))
     out = np.empty((len(series), len(series[0]), n_times // 2), real)
-    lengths = np.array([one.shape[1] for one in series])
     faulty = [np.empty(0, np.int64)]
-    for length in np.unique(lengths).tolist():
-        rows = np.flatnonzero(lengths == length)
-        alike = np.stack([series[i] for i in rows.tolist()])
+    for rows, alike in groups:
+        length = alike.shape[2]
         if tapered:
             alike = (alike - alike.mean(axis=2, keepdims=True, dtype=np.float64)) * taper(length)
         pmf = np.empty((*alike.shape[:2], length // 2), real)
@@ -55,6 +56,16 @@ def pmf_on_grid(series: Sequence[NDArray], n_times: int, *, tapered: bool = Fals
         out[rows] = pmf if length == n_times else _regridded(pmf, length, n_times)
     refuse_rows(series, [np.sort(np.concatenate(faulty))])
     return out
+
+
+def _by_length(series: NDArray | Sequence[NDArray]) -> Iterator[tuple[NDArray, NDArray]]:
+    if isinstance(series, np.ndarray):
+        yield np.arange(len(series)), series
+        return
+    lengths = np.array([one.shape[1] for one in series])
+    for length in np.unique(lengths):
+        rows = np.flatnonzero(lengths == length)
+        yield rows, np.stack([series[i] for i in rows.tolist()])
 
 
 def _regridded(pmf: NDArray, length: int, n_times: int) -> NDArray:

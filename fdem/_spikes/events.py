@@ -22,19 +22,23 @@ class Events(NamedTuple):
 
 def peaks_above(x: NDArray, noise: NDArray, threshold: float, radius: int) -> Events:
     """The peaks in x (channels, n) that pass `threshold` times their channel's noise."""
-    limits, candidates = (threshold * noise).astype(FLOAT32), np.empty(1 << 13, np.int64)
-    while (count := kernels(FLOAT32).find_exceeding(x, limits, candidates)) > len(candidates):
-        candidates = np.empty(count, np.int64)
-    return peaks_among(x, candidates[:count], noise, radius)
+    limits, found = (threshold * noise).astype(FLOAT32), np.empty(x.size // 128, np.int64)
+    while (count := kernels(FLOAT32).find_peaks(x, limits, radius, found)) > len(found):
+        found = np.empty(count, np.int64)
+    return _events(x, found[:count], noise)
 
 
-def peaks_among(x: NDArray, candidates: NDArray, noise: NDArray, radius: int) -> Events:
-    """The candidates, flat indices into x (channels, n), that are highest for `radius` samples."""
-    keep = np.empty(len(candidates), bool)
+def peaks_among(
+    x: NDArray, rows: NDArray, channels: NDArray, noise: NDArray, radius: int
+) -> Events:
+    """Those of these samples of x (channels, n) that are the highest for `radius` samples."""
+    candidates, keep = rows * len(x) + channels, np.empty(len(rows), bool)
     kernels(FLOAT32).mark_peaks(x, candidates, radius, keep.view(np.uint8))
-    channels, rows = np.divmod(candidates[keep], x.shape[1])
-    order = np.argsort(rows, kind="stable")
-    channels, rows = channels[order], rows[order]
+    return _events(x, candidates[keep], noise)
+
+
+def _events(x: NDArray, peaks: NDArray, noise: NDArray) -> Events:
+    rows, channels = np.divmod(np.sort(peaks), len(x))
     return Events(rows, channels, np.abs(x[channels, rows]) / noise[channels])
 
 

@@ -38,8 +38,9 @@ class Job:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        # For chunks and neighbourhoods: what they run must pickle.
-        self.workers = self.threads if self.executor is None else Cluster(self.executor)
+        # What they run must pickle. Work that holds the GIL is slower on threads than without.
+        cluster = None if self.executor is None else Cluster(self.executor)
+        self.workers, self.processes = cluster or self.threads, cluster or Threads(1)
 
     @cached_property
     def live_chunks(self) -> LiveChunks:

@@ -124,8 +124,8 @@ class _Detector:
         """Peaks whose window, once aligned on them, is slower than the tolerance."""
         slow = _live_slowness(piece, self.window) < self.tolerance.astype(np.float32)[:, None]
         channels, starts = np.divmod(np.flatnonzero(slow), slow.shape[1])
-        candidates = channels * piece.padded.shape[1] + starts + self.window // 3
-        events = peaks_among(piece.padded, candidates, self.noise, self.window // 2)
+        rows = starts + self.window // 3
+        events = peaks_among(piece.padded, rows, channels, self.noise, self.window // 2)
         events = one_per_spike(events, self.neighbours, self.window // 2)
         return events.take((events.rows >= piece.margin) & (events.rows < piece.n - piece.margin))
 

@@ -57,7 +57,7 @@ def _by_spectrum(waveforms: NDArray, seed: int) -> NDArray:
     if n_clusters < 2:
         return np.zeros(len(waveforms), np.int64)
     features, family = spectral_features(waveforms, Threads(1)), KullbackLeibler(waveforms.shape[2])
-    fit = Search(features, family, Effort("k-means++", 2, 4, 1e-2), seed).fit(n_clusters)
+    fit = Search(features, family, Effort("random", 1, 6, 1e-2), seed).fit(n_clusters)
     return features.assign(*fit.mixture.linear_form(family)).labels
 
 

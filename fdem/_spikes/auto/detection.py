@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
-from ..._slowness import slowness
+from ..._slowness import slowness_of_rows
 from ..events import Events, one_per_spike, peaks_above
 from .space import Space
 from .windows import TICKS, Placed
@@ -46,8 +46,8 @@ def aligned(space: Space, x: NDArray, events: Events) -> Placed:
 def _slower_than_noise(space: Space, x: NDArray, events: Events) -> NDArray:
     """In sd of the noise's log slowness, and never below 0."""
     length = space.core_length
-    windows = np.lib.stride_tricks.sliding_window_view(x, length, axis=1)
-    found = np.log(slowness(windows[events.channels, events.rows - length // 3], n_threads=1))
+    windows = x[events.channels[:, None], events.rows[:, None] + np.arange(length) - length // 3]
+    found = np.log(slowness_of_rows(windows))
     centre, spread = space.noise_slowness
     return np.fmax((centre - found) / spread, 0)
 

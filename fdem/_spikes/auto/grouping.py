@@ -52,7 +52,7 @@ def regroup(
             features = residuals + seen.amplitudes[chosen, None, None] * own
             parts = split(features.reshape(size, -1))
         else:
-            parts = cluster(features, space.shapes, seed + owner)
+            parts = cluster(features, space.shapes, seed + homes[owner])
 
         groups = []
         for part in parts:
@@ -60,7 +60,7 @@ def regroup(
             height = np.abs(features[part, 0].mean(axis=0) @ space.shapes).max() / space.noise
             if matcher and _is_locked(matcher, seen, spikes, indices, homes[owner], height):
                 continue
-            energy = np.median((residuals[part] ** 2).sum(axis=2), axis=0) - len(space.shapes)
+            energy = _middle(_energies(residuals[part])) - len(space.shapes)
             firing = Firing(
                 n_spikes, n_spikes * space.step / n_samples, *_variation(features[part])
             )
@@ -71,7 +71,7 @@ def regroup(
     tasks = [
         task for task in enumerate(members(seen.owners, len(homes))) if len(task[1]) >= SMALLEST
     ]
-    return [group for groups in job.workers.map(groups_of, tasks) for group in groups]
+    return [group for groups in job.processes.map(groups_of, tasks) for group in groups]
 
 
 def _is_first_of_its_kind(features: NDArray) -> NDArray:
@@ -82,9 +82,14 @@ def _is_first_of_its_kind(features: NDArray) -> NDArray:
     points = features[:, :3].reshape(len(features), -1)
     points = points - points.mean(axis=0)
     halves = (points**2).sum(axis=1) / 2 - 0.03 * np.count_nonzero(points[0])
-    closeness = points @ points.T
-    closeness -= halves
-    same = closeness > halves[:, None]
+
+    def likes(rows: slice) -> NDArray:
+        return points[rows] @ points.T - halves > halves[rows, None]
+
+    probes = likes(slice(None, None, 1 + len(points) // 48))
+    if probes.sum() <= len(probes):  # each is like only itself, and a loop would repeat them all
+        return np.ones(len(points), bool)
+    same = likes(slice(None))
     np.fill_diagonal(same, True)
     return same.argmax(axis=1) == np.arange(len(points))
 
@@ -115,7 +120,18 @@ def _variation(features: NDArray) -> tuple[float, float]:
     points = features.reshape(len(features), -1)
     mean = points.mean(axis=0)
     amplitudes = points @ mean / (mean @ mean)
-    low, high = np.quantile(amplitudes, [0.067, 0.933])  # 1.5 sd either way
-    left = np.median(((points - amplitudes[:, None] * mean) ** 2).sum(axis=1))
+    ordered, tail = np.sort(amplitudes), 0.067 * (len(points) - 1)  # 1.5 sd either way
+    low, high = np.interp([tail, len(points) - 1 - tail], np.arange(len(points)), ordered)
+    left = _middle(_energies(points - amplitudes[:, None] * mean))
     spread = np.sqrt(max(((high - low) / 3) ** 2 - 1 / (mean @ mean), 0))
     return float(spread), float(max(left - np.count_nonzero(mean), 0))
+
+
+def _energies(points: NDArray) -> NDArray:
+    return np.einsum("...i,...i->...", points, points)
+
+
+def _middle(values: NDArray) -> NDArray:
+    """The median along the first axis, at a fraction of np.median's overhead."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2

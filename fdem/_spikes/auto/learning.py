@@ -21,6 +21,7 @@ from .windows import Placed
 
 _FIRST_ROUND_S = 20.0
 _LATER_ROUNDS = 2
+_FAINT_ENERGY, _GROWTH = 60.0, 2.0
 
 
 def learn_templates(job: Job, space: Space) -> list[Template]:
@@ -36,7 +37,7 @@ def learn_templates(job: Job, space: Space) -> list[Template]:
 def _round(
     job: Job, space: Space, sample: Sample, chunks: list[Chunk], templates: list[Template]
 ) -> tuple[list[Template], bool]:
-    """Better templates, and whether they stand one for one for the old."""
+    """Better templates, and whether another round would leave them much as they are."""
     matcher = Matcher(space, templates) if templates else None
 
     def look(chunk: Chunk) -> Look | None:
@@ -56,7 +57,14 @@ def _round(
         for parts in zip(groups, sums, weights, strict=True)
     }
     kept = pruned(space, list(owners))
-    return kept, sorted(owners[template] for template in kept) == list(range(len(templates)))
+    parents = [owners[template] for template in kept]
+    is_new = len(set(parents)) < len(parents) or max(parents, default=-1) >= len(templates)
+    return kept, not (is_new or any(_is_emerging(t, templates[owners[t]]) for t in kept))
+
+
+def _is_emerging(template: Template, parent: Template) -> bool:
+    """A faint unit starts from the spikes that noise raised, and takes rounds to find the rest."""
+    return template.energy < _FAINT_ENERGY and template.firing.rate > _GROWTH * parent.firing.rate
 
 
 def _template(
