@@ -20,7 +20,7 @@ lint: .venv/group-lint
 	$(BIN)/mypy
 
 bench: .venv/group-bench
-	$(BIN)/pytest benchmarks
+	$(BIN)/python benchmarks/speed.py
 
 peers: .venv/group-peers
 	$(BIN)/python benchmarks/sorters.py

@@ -15,14 +15,19 @@ MINUTE = 60
 SORT = """
 import json, re, sys, time
 import fdem
-path, n_channels = sys.argv[1], int(sys.argv[2])
-recording, sort = fdem.open_recording(path, 30_000, n_channels, "int16"), fdem.sort_spikes
-positions = [(25 * (c % 2), 25 * (c // 2)) for c in range(n_channels)]
+path, positions = sys.argv[1], json.loads(sys.argv[2])
+recording, sort = fdem.open_recording(path, 30_000, len(positions), "int16"), fdem.sort_spikes
 started = time.perf_counter()
-sorting = sort(recording, channel_positions=positions)
+sorting = sort(recording, channel_positions=positions, n_threads=2)
 peak_kb = int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
 print(json.dumps([time.perf_counter() - started, peak_kb / 1024, len(sorting.units)]))
 """
+
+
+def sort_in_a_process(path, positions):
+    """The seconds taken, the peak memory in MB, and the number of units."""
+    command = [sys.executable, "-c", SORT, str(path), json.dumps(positions.tolist())]
+    return json.loads(subprocess.check_output(command))
 
 
 def main():
@@ -34,8 +39,7 @@ def main():
             with open(path, "wb") as file:
                 for _ in range(seconds // MINUTE):
                     minute.traces.tofile(file)
-            command = [sys.executable, "-c", SORT, str(path), str(n_channels)]
-            taken, peak, n_units = json.loads(subprocess.check_output(command))
+            taken, peak, n_units = sort_in_a_process(path, minute.positions)
         pace = 1e9 * taken / (seconds * 30_000 * n_channels)
         print(
             f"| {seconds} | {n_channels} | {n_units} ({n_channels // 2}) | {taken:.1f} "

@@ -25,15 +25,18 @@ PEERS = ["lupin", "spykingcircus2", "tridesclous2", "mountainsort5"]
 JOBS = 2
 
 
-def sort_with_fdem(recording, folder, kind, method="auto"):
+def sort_with_fdem(recording, folder, threads, method="auto", placed=True):
     rate = recording.sampling_frequency
     source = fdem.open_recording(
         next(folder.glob("*.raw")), rate, recording.get_num_channels(), recording.get_dtype()
     )
-    positions = None if kind == "no-positions" else recording.get_channel_locations()
-    sorting = fdem.sort_spikes(source, channel_positions=positions, method=method, n_threads=JOBS)
-    kept = sorting.labels >= 0
-    return si.NumpySorting.from_samples_and_labels(sorting.times[kept], sorting.labels[kept], rate)
+    positions = recording.get_channel_locations() if placed else None
+    return fdem.sort_spikes(source, None, positions, method, n_threads=threads).to_spikeinterface()
+
+
+def accuracy(sorting, truth):
+    scores = compare_sorter_to_ground_truth(truth, sorting).get_performance()["accuracy"]
+    return float(scores.astype(float).mean())
 
 
 def measure(sorter, recording, truth, folder, kind):
@@ -41,11 +44,11 @@ def measure(sorter, recording, truth, folder, kind):
     if sorter in PEERS:
         sorting = run_sorter(sorter, recording, folder / sorter)
     else:
-        sorting = sort_with_fdem(recording, folder, kind, "paper" if sorter == "paper" else "auto")
+        method = "paper" if sorter == "paper" else "auto"
+        sorting = sort_with_fdem(recording, folder, JOBS, method, kind != "no-positions")
     seconds = time.perf_counter() - started
-    accuracy = compare_sorter_to_ground_truth(truth, sorting).get_performance()["accuracy"]
     return {
-        "accuracy": float(accuracy.astype(float).mean()),
+        "accuracy": accuracy(sorting, truth),
         "units": len(sorting.unit_ids),
         "true_units": len(truth.unit_ids),
         "seconds": seconds,

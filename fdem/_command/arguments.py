@@ -64,6 +64,8 @@ def parser() -> argparse.ArgumentParser:
     for each in (demo, detect, sort, cluster):
         each.add_argument("--threads", type=int, metavar="N", help="default: every core")
 
+    bench = command("bench", "bench", "time fdem beside whichever peers are installed")
+    bench.add_argument("--json", action="store_true", help="print JSON, not a table")
     command("info", "info", "show the version, the vector target and the threads")
     return top
 

@@ -1,0 +1,139 @@
+"""Every speed target, beside its peers, for each vector target and on one and two threads.
+
+Prints one table and the targets that were missed, and writes both as JSON.
+"""
+
+import argparse
+import contextlib
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import whole_sorts
+
+from fdem._bench import timing
+from fdem._bench.mixtures import iteration_race, search_race
+from fdem._bench.signals import detection_race, periodogram_race, slowness_race
+from fdem._bench.table import Table
+from fdem._kernels import available_targets
+
+SECONDS = 0.4  # for each contender
+CHANNELS = (1, 4, 32, 384)
+KERNELS = {
+    "slowness": [
+        *(partial(slowness_race, n, dtype) for dtype in ("float32", "int16") for n in CHANNELS),
+        *(partial(slowness_race, n, window=5000) for n in CHANNELS),
+    ],
+    "periodograms": [
+        *(partial(periodogram_race, n_times) for n_times in (50, 55, 64, 1024)),
+        partial(periodogram_race, 50, n_series=48),
+    ],
+    "em": [
+        *(partial(iteration_race, 500_000, 32, n_clusters) for n_clusters in (3, 8, 32)),
+        partial(iteration_race, 31_250, 512, 8),
+    ],
+    "search": [
+        partial(search_race, 500, plain=True),
+        partial(search_race, 500, plain=False),
+        partial(search_race, 100_000, plain=False),
+    ],
+}
+# The work, the threads, what it is held against (None: the fastest peer), and the least ratio.
+TARGETS = [
+    ("slowness, window 55,", 1, "bottleneck", 6),
+    ("slowness", 1, None, 1),
+    ("slowness", 1, "array copy", 0.5),
+    (r"periodograms, \d+,\d+ x (50|55|64)", 1, None, 4),
+    ("periodograms.* x 1024", 1, None, 2),
+    ("EM.* x 32, K = 8", 1, None, 10),
+    ("EM.* x 32, K = 8", 1, "KMeans", 1.5),
+    ("K in", 1, None, 20),
+    ("filter and detect", 1, None, 10),
+    ("sort.* x 32 ", 2, None, 10),
+    ("sort.* x 384 ", 2, "real time", 2),
+    ("import|fdem --help", 1, "import numpy", 0.5),
+    (r"(slowness|EM|K in|filter|sort|periodograms, \d+,)", 2, "one thread", 1.7),
+]
+
+
+def in_parallel(makers):
+    def times(targets, folder):
+        for make in makers:
+            race = make()
+            for threads in (1, 2):
+                yield timing.run(race, targets, threads, SECONDS)
+
+    return times
+
+
+def plain_search(targets, folder):
+    """Its peer takes minutes, so it runs once."""
+    race = search_race(100_000, plain=True)
+    yield whole_sorts.with_slow_peers(race, targets, 1, SECONDS)
+
+
+def detection(targets, folder):
+    makers = [partial(detection_race, 32, 60, folder), partial(detection_race, 384, 10, folder)]
+    return in_parallel(makers)(targets, folder)
+
+
+def start_up(targets, folder):
+    def python(*words):
+        return lambda _: subprocess.run([sys.executable, *words], capture_output=True).returncode
+
+    numpy = {"import numpy": python("-c", "import numpy")}
+    works = {"import fdem": ["-c", "import fdem"], "fdem --help": ["-m", "fdem", "--help"]}
+    for work, words in works.items():
+        race = timing.Race(work, python(*words), numpy, lambda status: status == 0)
+        yield timing.run(race, targets[:1], 1, 3 * SECONDS)
+
+
+PARTS = {
+    **{name: in_parallel(makers) for name, makers in KERNELS.items()},
+    "plain-search": plain_search,
+    "detection": detection,
+    "start-up": start_up,
+    "sort": whole_sorts.beside_peers,
+    "wide-sort": whole_sorts.against_the_clock,
+}
+
+
+def misses(cells):
+    for cell in cells:
+        ratios = {name: seconds / cell["seconds"] for name, seconds in cell["others"].items()}
+        ratios |= {None: cell["ratio"], "one thread": cell["speed_up"]}
+        for work, threads, against, least in TARGETS:
+            applies = re.match(work, cell["work"]) and threads == cell["threads"]
+            if applies and cell["target"] != "baseline" and (ratios.get(against) or least) < least:
+                yield (
+                    f"{cell['work']}, {cell['target']}: {ratios[against]:.2f}x "
+                    f"{against or 'the fastest peer'}, for a target of {least}x"
+                )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--json", type=Path, default=Path("build", "bench.json"))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    targets = available_targets()[::-1]
+    table = Table(targets, (1, 2), SECONDS)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(sys.stderr):
+        for part in arguments.parts:
+            print("Timing", part)
+            for times in PARTS[part](targets, Path(scratch)):
+                table.add(times)
+    missed = list(misses(table.cells))
+    arguments.json.parent.mkdir(parents=True, exist_ok=True)
+    arguments.json.write_text(json.dumps(table.to_json() | {"missed": missed}, indent=1))
+    print(table, f"\nTargets missed: {len(missed)}", *missed, f"\nWrote {arguments.json}", sep="\n")
+
+
+if __name__ == "__main__":
+    main()

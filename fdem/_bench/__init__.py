@@ -1,0 +1,1 @@
+"""Timing fdem beside its peers: `fdem bench`, and the base of benchmarks/speed.py."""

@@ -1,0 +1,150 @@
+"""Races of EM: one iteration, and the whole search over K."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+from sklearn.mixture import GaussianMixture
+
+from .._mixture.em import Mixture, maximise
+from .._mixture.families import KullbackLeibler
+from .._mixture.features import Features, Statistics
+from .._mixture.search import Effort, Search
+from .._mixture.spectral_mixture import SpectralMixture
+from .._spectra.periodogram import periodogram
+from .._threads import Threads
+from .signals import noise
+from .timing import Race
+
+_N_TIMES, _MOST_CLUSTERS, _RESTARTS, _MAX_ITER, _TOL = 64, 9, 32, 300, 1e-5
+
+
+def iteration_race(n_series: int, n_bins: int, n_clusters: int) -> Race:
+    pmf = periodogram(noise(n_series, 2 * n_bins))[1]
+    spectra = (pmf[:n_clusters] + 3 * pmf.mean(axis=0)) / 4
+    weights = np.full(n_clusters, 1 / n_clusters, np.float32)
+    features, start = Features.of(pmf, Threads(1)), Mixture(weights[None], spectra[None])
+    slopes, intercepts = 2 * n_bins * np.log(spectra), np.log(weights)
+    columns = np.ascontiguousarray(pmf.T)
+
+    def by_fdem(threads: int) -> NDArray:
+        with Threads(threads) as features.threads:
+            found = features.statistics(*start.linear_form(KullbackLeibler(2 * n_bins)))
+        return maximise(found.sums, found.cluster_sizes, features.mean).means[0]
+
+    def by_numpy(scores: NDArray) -> NDArray:
+        shares, _ = _softmax(scores, intercepts)
+        return shares @ pmf / shares.sum(axis=1)[:, None]
+
+    def by_kmeans(_: int) -> None:
+        from sklearn.cluster._k_means_lloyd import lloyd_iter_chunked_dense
+        from sklearn.utils._openmp_helpers import _openmp_effective_n_threads
+
+        # What KMeans calls for each iteration; `fit` would add checks and copies.
+        lloyd_iter_chunked_dense(pmf, ones, spectra, *lloyd, _openmp_effective_n_threads())
+
+    ones, labels = np.ones(n_series, np.float32), np.zeros(n_series, np.int32)
+    lloyd = spectra.copy(), weights.copy(), labels, weights.copy()
+    gaussians = GaussianMixture(
+        n_clusters, covariance_type="diag", max_iter=1, init_params="random_from_data"
+    )
+    with warnings.catch_warnings(action="ignore"):
+        gaussians.fit(pmf[:2000])
+    expected = by_numpy(slopes @ columns)
+    return Race(
+        f"EM iteration, {n_series:,} x {n_bins}, K = {n_clusters}",
+        by_fdem,
+        {
+            "NumPy": lambda _: by_numpy(slopes @ columns),
+            "NumPy, n by K": lambda _: by_numpy((pmf @ slopes.T).T),
+        },
+        lambda means: np.allclose(means, expected, rtol=0.02),
+        {"read": pmf.nbytes, "FMA": 2 * pmf.size * n_clusters},
+        {
+            "KMeans": by_kmeans,
+            "GaussianMixture": lambda _: gaussians._m_step(pmf, gaussians._e_step(pmf)[1]),
+        },
+    )
+
+
+def search_race(n_series: int, *, plain: bool) -> Race:
+    """The peer runs our own search on NumPy passes; or, if `plain`, every restart to its end."""
+    X = _five_classes(n_series)
+    model = SpectralMixture(max_clusters=_MOST_CLUSTERS - 1, criterion="nec", n_init=_RESTARTS)
+
+    def by_fdem(threads: int) -> Any:
+        return model.set_params(n_threads=threads).fit(X).selection_.log_likelihood
+
+    def same_search(_: int) -> list[float]:
+        effort = Effort("auto", _RESTARTS, _MAX_ITER, _TOL)
+        features = _NumpyFeatures.of(periodogram(X)[1], Threads(1))
+        fits = Search(features, KullbackLeibler(_N_TIMES), effort, 0).fit_each(_MOST_CLUSTERS)
+        return [fit.log_likelihood for fit in fits]
+
+    def plain_search(_: int) -> list[float]:
+        pmf, rng = periodogram(X)[1], np.random.default_rng(0)
+        return [
+            max(_plain_em(pmf, k, rng) for _ in range(_RESTARTS if k > 1 else 1))
+            for k in range(1, _MOST_CLUSTERS + 1)
+        ]
+
+    expected = by_fdem(1)
+    return Race(
+        f"K in 1..9, {n_series:,} series, {'plain restarts' if plain else 'same schedule'}",
+        by_fdem,
+        {"NumPy": plain_search if plain else same_search},
+        lambda curve: np.allclose(curve - expected, 0, atol=0.03 * np.ptp(expected)),
+    )
+
+
+def _five_classes(n_series: int) -> NDArray:
+    """The paper's simulation."""
+    shocks, t = np.array_split(noise(n_series, _N_TIMES), 5), np.arange(_N_TIMES)
+    classes = [lfilter([1], [1, -phi], shocks[i]) for i, phi in enumerate([0, 0.5, 0.75])]
+    for frequency, errors in zip([0.1, 0.2], shocks[3:], strict=True):
+        classes.append(np.sin(2 * np.pi * frequency * t + 9 * errors[:, :1]) + errors / 2)
+    return np.vstack(classes, dtype=np.float32)
+
+
+def _softmax(scores: NDArray, intercepts: NDArray) -> tuple[NDArray, NDArray]:
+    """In place, on (..., K, n): responsibilities, and the log-likelihood."""
+    scores += intercepts[..., None]
+    best = scores.max(axis=-2, keepdims=True)
+    scores -= best
+    np.maximum(scores, -60, out=scores)  # subnormal results would slow it tenfold
+    np.exp(scores, out=scores)
+    total = scores.sum(axis=-2, keepdims=True)
+    scores /= total
+    return scores, (best + np.log(total)).sum(axis=(-2, -1), dtype=np.float64)
+
+
+def _plain_em(pmf: NDArray, n_clusters: int, rng: np.random.Generator) -> float:
+    spectra = (pmf[rng.choice(len(pmf), n_clusters, replace=False)] + pmf.mean(axis=0)) / 2
+    sizes, likelihood = np.full(n_clusters, len(pmf) / n_clusters, np.float32), -np.inf
+    for _ in range(_MAX_ITER):
+        shares, found = _softmax(_N_TIMES * np.log(spectra) @ pmf.T, np.log(sizes / len(pmf)))
+        before, likelihood = likelihood, float(found)
+        if likelihood - before < _TOL * len(pmf):
+            break
+        sizes = shares.sum(axis=1)
+        spectra = shares @ pmf / sizes[:, None]
+    return likelihood
+
+
+class _NumpyFeatures(Features):
+    """Passes by NumPy, with the restarts in one product. They are spared the entropy."""
+
+    is_small = False
+
+    def store(self, block: slice, rows: NDArray) -> None:
+        super().store(block, rows)
+        self._table, self._columns = rows, np.ascontiguousarray(rows.T)
+
+    def _accumulate(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
+        scores = (slopes.reshape(-1, self.width) @ self._columns).reshape(*intercepts.shape, -1)
+        shares, likelihood = _softmax(scores, intercepts)
+        sums = (shares.reshape(-1, self.n_rows) @ self._table).reshape(slopes.shape)
+        sizes = shares.sum(axis=2)
+        return Statistics(sums.astype(float), sizes.astype(float), likelihood, 0 * likelihood)

@@ -1,0 +1,149 @@
+"""Races on signals: slowness, periodograms and detection."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from .._io.opening import open_recording
+from .._simulation import near, simulate
+from .._slowness import sliding_slowness
+from .._spectra.periodogram import periodogram
+from .._spikes.api import detect_spikes
+from .timing import Contender, Race
+
+_SAMPLES = 16_000_000
+
+
+def noise(*shape: int) -> NDArray:
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def slowness_race(n_channels: int, dtype: str = "float32", window: int = 55) -> Race:
+    x = (100 * noise(_SAMPLES // n_channels, n_channels)).astype(dtype)
+    floats = x.astype(np.float32)
+    rows = np.ascontiguousarray(floats.T)
+
+    def by_variances(move_var: Callable) -> NDArray:
+        ratio = move_var(np.diff(rows), window - 1)[:, window - 2 :]
+        ratio /= move_var(rows, window)[:, window - 1 :]
+        return ratio.T
+
+    peers: dict[str, Contender] = {}
+    if find_spec("bottleneck"):
+        import bottleneck
+
+        peers["bottleneck"] = lambda _: by_variances(lambda a, n: bottleneck.move_var(a, n, ddof=1))
+    if find_spec("numbagg"):
+        import numba
+        import numbagg
+
+        def by_numbagg(threads: int) -> NDArray:
+            numba.set_num_threads(threads)
+            return by_variances(lambda a, n: numbagg.move_var(a, window=n))
+
+        peers["numbagg"] = by_numbagg
+    if find_spec("numba"):
+        layout = floats[None] if n_channels >= 8 else rows[:, :, None]
+        shape = (len(layout), len(x) - window + 1, layout.shape[2])
+
+        def by_numba(_: int) -> NDArray:
+            out = np.empty(shape, np.float32)
+            _running_sums(n_channels >= 8)(layout, window, out)
+            return out[0] if n_channels >= 8 else out[:, :, 0].T
+
+        peers["Numba loop"] = by_numba
+
+    last = x[-window:].astype(np.float64)
+    expected = np.diff(last, axis=0).var(axis=0, ddof=1) / last.var(axis=0, ddof=1)
+    return Race(
+        f"slowness, window {window}, {n_channels} x {dtype}",
+        lambda threads: sliding_slowness(x, window, n_threads=threads),
+        peers,
+        lambda values: np.allclose(values[-1], expected, rtol=0.02),  # the peers' sums drift
+        {"copy": x.nbytes + 4 * (len(x) - window + 1) * n_channels},
+        {"array copy": lambda _: floats.copy()},
+    )
+
+
+@cache
+def _running_sums(across_channels: bool) -> Callable:
+    """The loop that one would write, adding and subtracting. It never recovers from an outlier."""
+    import numba
+
+    @numba.njit(fastmath=True, error_model="numpy")
+    def loop(x: NDArray, window: int, out: NDArray) -> None:
+        width, span = x.shape[2] if across_channels else 1, window - 1
+        for signal in range(len(x)):
+            a, levels, squares, steps = x[signal], np.zeros(width), np.zeros(width), np.zeros(width)
+            for t in range(span):
+                levels += a[t]
+                squares += a[t] ** 2
+                steps += (a[t] - a[max(t - 1, 0)]) ** 2
+            for t in range(len(a) - span):
+                for c in range(width):
+                    old, new = float(a[t, c]), float(a[t + span, c])
+                    level, square = levels[c] + new, squares[c] + new * new
+                    step = steps[c] + (new - a[t + span - 1, c]) ** 2
+                    above = np.float32((step - (new - old) ** 2 / span) * span / (span - 1))
+                    out[signal, t, c] = above / np.float32(square - level * level / window)
+                    levels[c], squares[c] = level - old, square - old * old
+                    steps[c] = step - (a[t + 1, c] - old) ** 2
+
+    return loop
+
+
+def periodogram_race(n_times: int, n_series: int | None = None) -> Race:
+    X = noise(n_series or _SAMPLES // n_times, n_times)
+
+    def by_scipy(threads: int) -> NDArray:
+        transform = scipy.fft.rfft(X, workers=threads)[:, 1:]  # leaving out bin 0 removes the mean
+        power = transform.real**2 + transform.imag**2
+        if n_times % 2 == 0:
+            power[:, -1] /= 2
+        power /= power.sum(axis=1, keepdims=True)
+        return power
+
+    expected = by_scipy(1)[-100:].copy()
+    return Race(
+        f"periodograms, {len(X):,} x {n_times}",
+        lambda threads: periodogram(X, n_threads=threads)[1],
+        {"scipy.fft": by_scipy},
+        lambda pmf: np.allclose(pmf[-100:], expected, atol=1e-6),
+        {"copy": 1.5 * X.nbytes},
+    )
+
+
+def detection_race(n_channels: int, seconds: float, folder: Path) -> Race:
+    truth, path = simulate(seconds, n_channels, n_channels // 2), folder / f"{n_channels}.raw"
+    truth.traces.tofile(path)
+    rate, positions, times = truth.sampling_rate, truth.positions, truth.times
+
+    def by_fdem(threads: int) -> NDArray:
+        recording = open_recording(path, rate, n_channels, "int16")
+        return detect_spikes(recording, None, positions, n_threads=threads).times
+
+    def by_spikeinterface(threads: int) -> NDArray:
+        from spikeinterface.core import read_binary
+        from spikeinterface.preprocessing import bandpass_filter
+        from spikeinterface.sortingcomponents.peak_detection import detect_peaks
+
+        recording: Any = read_binary(path, rate, "int16", n_channels)
+        recording.set_dummy_probe_from_locations(positions)
+        filtered = bandpass_filter(recording, 300, 5000, dtype="float32")
+        jobs = {"n_jobs": threads, "progress_bar": False}
+        return detect_peaks(filtered, method="locally_exclusive", job_kwargs=jobs)["sample_index"]
+
+    has_peer = find_spec("spikeinterface") and find_spec("numba")
+    return Race(
+        f"filter and detect, {seconds:g} s x {n_channels} channels",
+        by_fdem,
+        {"SpikeInterface": by_spikeinterface} if has_peer else {},
+        lambda found: near(times, found, 6).mean() > 0.9 and near(found, times, 30).mean() > 0.9,
+        {"copy": 2 * truth.traces.nbytes},
+    )

@@ -1,0 +1,78 @@
+"""A race, and how it is timed."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+Contender = Callable[[int], Any]  # is told how many threads it may use
+
+
+@dataclass
+class Race:
+    work: str
+    ours: Contender
+    peers: dict[str, Contender]
+    is_right: Callable[[Any], bool]  # asked of every contender, so that none wins by being wrong
+    demands: dict[str, float] = field(default_factory=dict)  # in the units of limits.py
+    yardsticks: dict[str, Contender] = field(default_factory=dict)  # shown, but no rivals
+
+
+@dataclass
+class Times:
+    """The best of each contender, in seconds, on one number of threads."""
+
+    work: str
+    threads: int
+    ours: dict[str, float]  # by vector target
+    peers: dict[str, float]
+    yardsticks: dict[str, float]
+    demands: dict[str, float]
+
+
+def run(race: Race, targets: Sequence[str], threads: int, seconds: float) -> Times:
+    """Each contender is warmed up and checked; then they take turns for about `seconds` each."""
+    ours = {name: partial(_on_target, name, race.ours) for name in targets}
+    with threadpool_limits(threads):
+        for name, contender in (ours | race.peers).items():
+            if not race.is_right(contender(threads)):
+                raise ValueError(f"{name} gave a wrong answer for {race.work}; please report it")
+        best = best_times(ours | race.peers | race.yardsticks, threads, seconds)
+    groups = ({name: best[name] for name in group} for group in (ours, race.peers, race.yardsticks))
+    own, peers, yardsticks = groups
+    return Times(race.work, threads, own, peers, yardsticks, race.demands)
+
+
+def best_times(contenders: dict[str, Contender], threads: int, seconds: float) -> dict[str, float]:
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+
+    def is_due(taken: list[float]) -> bool:
+        wants_more = sum(taken) < seconds or (len(taken) < 5 and min(taken) < 2 * seconds)
+        return wants_more and len(taken) < 100
+
+    while due := [name for name, taken in times.items() if is_due(taken)]:
+        for name in due:  # in turns, so that a slow spell of the machine falls on all
+            started = time.perf_counter()
+            contenders[name](threads)
+            times[name].append(time.perf_counter() - started)
+    return {name: min(taken) for name, taken in times.items()}
+
+
+def _on_target(target: str, contender: Contender, threads: int) -> Any:
+    with forced(target):
+        return contender(threads)
+
+
+@contextmanager
+def forced(target: str) -> Iterator[None]:
+    before = os.environ.get("FDEM_SIMD", "")
+    os.environ["FDEM_SIMD"] = target
+    try:
+        yield
+    finally:
+        os.environ["FDEM_SIMD"] = before
