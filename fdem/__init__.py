@@ -6,24 +6,23 @@ from typing import TYPE_CHECKING, Any
 from . import _kernels  # noqa: F401  (fails here, and says how to build, in an unbuilt checkout)
 
 if TYPE_CHECKING:
-    from ._integrations.spikeinterface import register_sorter
     from ._io.opening import open_recording
-    from ._io.recording import Recording
     from ._loading import load
     from ._mixture.slowness_mixture import SlownessMixture
     from ._mixture.spectral_mixture import SpectralMixture
     from ._report.plots import plot_selection, plot_spectra
     from ._slowness import SlownessStream, sliding_slowness, slowness
+    from ._sorting.functions import detect_spikes, sort_spikes
+    from ._sorting.online import OnlineSorter
+    from ._sorting.registration import register_sorter
+    from ._sorting.sorting import Sorting
     from ._spectra.periodogram import periodogram
-    from ._spikes.api import detect_spikes, sort_spikes
-    from ._spikes.online import OnlineSorter
-    from ._spikes.results import Sorting, Spikes
+    from ._spikes.results import Spikes
 
 __version__ = "0.1.0"
 
 __all__ = [
     "OnlineSorter",
-    "Recording",
     "SlownessMixture",
     "SlownessStream",
     "Sorting",
@@ -43,23 +42,22 @@ __all__ = [
 
 # Names load on first use: scikit-learn and SciPy take a second to import.
 _HOMES = {
-    "OnlineSorter": "_spikes.online",
-    "Recording": "_io.recording",
+    "OnlineSorter": "_sorting.online",
     "SlownessMixture": "_mixture.slowness_mixture",
     "SlownessStream": "_slowness",
-    "Sorting": "_spikes.results",
+    "Sorting": "_sorting.sorting",
     "SpectralMixture": "_mixture.spectral_mixture",
     "Spikes": "_spikes.results",
-    "detect_spikes": "_spikes.api",
+    "detect_spikes": "_sorting.functions",
     "load": "_loading",
     "open_recording": "_io.opening",
     "periodogram": "_spectra.periodogram",
     "plot_selection": "_report.plots",
     "plot_spectra": "_report.plots",
-    "register_sorter": "_integrations.spikeinterface",
+    "register_sorter": "_sorting.registration",
     "sliding_slowness": "_slowness",
     "slowness": "_slowness",
-    "sort_spikes": "_spikes.api",
+    "sort_spikes": "_sorting.functions",
 }
 
 

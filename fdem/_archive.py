@@ -1,22 +1,24 @@
 """Saved results: one zip of arrays and a JSON manifest, with no pickle. See docs/formats.md."""
 
 import json
+import math
 import os
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import __version__
+from ._drafts import drafting
 
 FORMAT_VERSION = 1
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
+
+Restored = TypeVar("Restored")
 
 
 class Saved(NamedTuple):
@@ -26,27 +28,6 @@ class Saved(NamedTuple):
 
     def under(self, prefix: str) -> dict[str, NDArray]:
         return {n.removeprefix(prefix): a for n, a in self.arrays.items() if n.startswith(prefix)}
-
-
-@contextmanager
-def drafting(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A place to write, which becomes `path` only once it is whole."""
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; choose another place, or pass overwrite=True")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{os.getpid()}.partial.{path.name}")
-    try:
-        yield draft
-        flush_to_disk(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def flush_to_disk(path: Path) -> None:
-    """Else a power cut may leave a draft's new name on an empty file."""
-    with open(path, "r+b") as file:
-        os.fsync(file.fileno())
 
 
 def save(folder: str | os.PathLike, saved: Saved, overwrite: bool) -> None:
@@ -63,42 +44,46 @@ def write(path: Path, saved: Saved) -> None:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read(folder: str | os.PathLike) -> Saved:
+def load(folder: str | os.PathLike, restore: Callable[[Saved], Restored]) -> Restored:
     path = Path(folder) if Path(folder).is_file() else Path(folder, FILE_NAME)
     if not path.is_file():
         raise FileNotFoundError(f"there is no {path}; give a folder that fdem saved a result in")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            facts = json.loads(archive.read(_MANIFEST))
-            version, kind, arrays = int(facts["format_version"]), facts["kind"], {}
-            for name in archive.namelist() if version <= FORMAT_VERSION else ():
-                if name.endswith(".npy"):
-                    with archive.open(name) as member:
-                        arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                        member.read()  # to its end, where the checksum is tested
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        OSError,
-    ) as error:
-        raise damaged(path, error) from None
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format {version}, from fdem {facts.get('fdem_version')}, and this fdem "
-            f"reads up to format {FORMAT_VERSION}; upgrade fdem"
-        )
-    return Saved(kind, facts, arrays)
-
-
-def damaged(path: str | os.PathLike, error: Exception) -> ValueError:
-    return ValueError(
-        f"{path} is truncated, damaged or not fdem's ({error!r}); copy or save it again"
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                facts = json.loads(archive.read(_MANIFEST))
+                if (version := int(facts["format_version"])) <= FORMAT_VERSION:
+                    names = [name for name in archive.namelist() if name.endswith(".npy")]
+                    arrays = {name[:-4]: _read_array(archive, name) for name in names}
+                    return restore(Saved(facts["kind"], facts, arrays))
+        except (MemoryError, ImportError):
+            raise
+        except Exception as error:  # zip, JSON and .npy each fail in many ways
+            raise ValueError(
+                f"{path} is truncated, damaged or not fdem's ({error!r}); copy or save it again"
+            ) from None
+    raise ValueError(
+        f"{path} has format {version}, from fdem {facts.get('fdem_version')}, and this fdem "
+        f"reads up to format {FORMAT_VERSION}; upgrade fdem"
     )
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray:
+    with archive.open(name) as member:
+        shape, _, dtype = read_npy_header(member)
+        if math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size - member.tell():
+            raise ValueError(f"{name} is not as long as its header says")
+        member.seek(0)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        member.read()  # to its end, where the checksum is tested
+    return array
+
+
+def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the dtype."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def _plain(value: Any) -> Any:

@@ -9,17 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 
-def whole_number(name: str, value: Any, *, minimum: int) -> int:
+def whole_number(name: str, value: Any, *, minimum: int, maximum: int = 2**62) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} is {value}, and fdem's limit is {maximum}; lower it")
     return int(value)
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if 0 < number < math.inf or (or_zero and number == 0):
-            return number
+    number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else -1
+    if 0 < number < math.inf or (or_zero and number == 0):
+        return float(min(number, 1e300) if isinstance(number, int) else number)
     bound = "of at least 0" if or_zero else "above 0"
     raise ValueError(f"{name} must be a finite number {bound}, not {value!r}")
 

@@ -3,11 +3,7 @@
 import os
 from typing import Any
 
-import fdem
-
 from . import _archive
-
-_KINDS = ("Spikes", "Sorting", "SpectralMixture", "SlownessMixture")
 
 
 def load(folder: str | os.PathLike) -> Any:
@@ -26,10 +22,26 @@ def load(folder: str | os.PathLike) -> Any:
     ValueError
         If the file is damaged, or in a newer format than this version reads.
     """
-    saved = _archive.read(folder)
-    try:
-        if saved.kind not in _KINDS:
-            raise KeyError(saved.kind)
-        return getattr(fdem, saved.kind)._from_saved(saved)
-    except (LookupError, TypeError) as error:
-        raise _archive.damaged(folder, error) from None
+    return _archive.load(folder, _restore)
+
+
+def _restore(saved: _archive.Saved) -> Any:
+    # Only what is needed is imported: scikit-learn takes a second.
+    match saved.kind:
+        case "Spikes":
+            from ._spikes.results import Spikes
+
+            return Spikes._from_saved(saved)
+        case "Sorting":
+            from ._sorting.sorting import Sorting
+
+            return Sorting._from_saved(saved)
+        case "SpectralMixture":
+            from ._mixture.spectral_mixture import SpectralMixture
+
+            return SpectralMixture._from_saved(saved)
+        case "SlownessMixture":
+            from ._mixture.slowness_mixture import SlownessMixture
+
+            return SlownessMixture._from_saved(saved)
+    raise KeyError(saved.kind)

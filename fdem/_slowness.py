@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._checks import real_array, whole_number
 from ._kernels import kernels
 from ._kernels.arrays import aligned_empty, precision, readable, rounded_up
+from ._limits import MOST_WINDOW
 from ._threads import Threads, spans
 
 _TASK_SAMPLES = 1 << 20
@@ -65,7 +66,7 @@ def sliding_slowness(
         or holds NaN or inf. float32 for float32 and 16-bit input, else float64.
     """
     x = real_array("x", x)
-    window = whole_number("window", window, minimum=3)
+    window = whole_number("window", window, minimum=3, maximum=MOST_WINDOW)
     axis = normalize_axis_index(axis, x.ndim)
     if window > x.shape[axis]:
         raise ValueError(
@@ -139,7 +140,7 @@ class SlownessStream:
     """
 
     def __init__(self, window: int, *, n_threads: int | None = None) -> None:
-        self._window = whole_number("window", window, minimum=3)
+        self._window = whole_number("window", window, minimum=3, maximum=MOST_WINDOW)
         self._n_threads = Threads(n_threads).count
         self._kept: NDArray | None = None  # from the start of the kernel's current lap
 

@@ -1,16 +1,15 @@
 """Threads that live for one call. OpenMP teams and global pools both hang after a fork."""
 
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any, Self, TypeVar
 
 from ._checks import whole_number
+from ._limits import MOST_THREADS
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -34,7 +33,7 @@ class Threads:
     def __init__(self, n_threads: int | None) -> None:
         if n_threads is None:
             n_threads = default_threads()
-        self.count = whole_number("n_threads", n_threads, minimum=1)
+        self.count = whole_number("n_threads", n_threads, minimum=1, maximum=MOST_THREADS)
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
@@ -93,42 +92,3 @@ class Threads:
     def _submit(self, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
         self._pool = self._pool or ThreadPoolExecutor(self.count, thread_name_prefix="fdem")
         return self._pool.submit(work, *arguments)
-
-
-@cache  # the search through the loaded libraries takes milliseconds
-def _blas() -> Any:
-    import numpy  # noqa: F401  (loads the one that we call)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SharedLimit:
-    """Holds BLAS to one thread while any call is inside. Its own threads would fight ours, and
-    their number could change how sums round.
-    """
-
-    def __init__(self) -> None:
-        self._reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._reset)
-
-    def _reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limits = _blas().limit(limits=1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limits.restore_original_limits()
-
-
-single_threaded_blas = _SharedLimit()

@@ -1,17 +1,21 @@
 import contextlib
 import errno
+import json
 import os
 import pty
 import re
 import subprocess
 import sys
 import termios
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fdem
+from fdem._bench import mixtures, signals
+from fdem._command import bench
 from fdem._command.main import main
 from fdem._simulation import simulate
 
@@ -119,6 +123,41 @@ def test_a_failed_write_keeps_the_earlier_result(traces, tmp_path, monkeypatch, 
     monkeypatch.setattr(os, "fsync", fail)
     assert main(["detect", "a.raw", *RAW, "--out", "out", "--overwrite"]) == status
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize("fatal_call", range(4))
+def test_a_kill_while_writing_leaves_no_result_that_looks_whole(traces, tmp_path, fatal_call):
+    code = f"""
+import itertools, os, signal, sys
+from fdem._command.main import main
+calls, rename = itertools.count(), os.replace
+def replace(*paths):
+    if next(calls) == {fatal_call}:
+        os.kill(os.getpid(), signal.SIGKILL)
+    rename(*paths)
+os.replace = replace
+main(sys.argv[1:])
+"""
+    words = ["sort", "a.raw", *RAW, "--out", "out"]
+    assert subprocess.run([sys.executable, "-c", code, *words]).returncode == -9
+    assert not (tmp_path / "out" / "spikes.csv").exists()
+    assert main([*words, "--overwrite"]) == 0
+    assert len(table("out/spikes.csv")) == len(fdem.load("out")) > 150
+
+
+def test_bench_checks_every_contender_and_reports_ratios(monkeypatch, capsys):
+    monkeypatch.setattr(signals, "_SAMPLES", 100_000)
+    small = [partial(signals.slowness_race, 4), partial(mixtures.iteration_race, 3000, 32, 3)]
+    monkeypatch.setattr(bench, "_races", lambda folder: small)
+    monkeypatch.setattr(bench, "_SECONDS", 0.001)
+    assert main(["bench", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)["results"][-1]
+    assert result["ratio"] == result["others"][result["fastest_peer"]] / result["seconds"]
+    assert main(["bench"]) == 0
+    assert re.search(r"EM iteration.*x, \d+% .*NumPy.*KMeans", capsys.readouterr().out)
+    monkeypatch.setattr(signals, "sliding_slowness", lambda x, *more, **options: x)
+    assert main(["bench"]) == 1
+    assert "gave a wrong answer" in capsys.readouterr().err
 
 
 def test_a_terminal_gets_a_progress_bar(traces):

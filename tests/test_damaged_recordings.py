@@ -209,7 +209,7 @@ def test_clipped_spikes_are_not_taken_for_pulses():
     [
         (np.zeros((0, 4)), "fewer than a spike's"),
         (np.arange(80).reshape(20, 4), "fewer than a spike's"),
-        (np.ones((4, 5000)), "transpose"),
+        (np.ones((4, 3000)), "transpose"),
         (np.zeros((9000, 4)), "all gap"),
         (np.arange(9000) // 100, "no channel is usable"),
     ],

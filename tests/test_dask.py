@@ -14,6 +14,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 import fdem
 from fdem._command.main import main
+from fdem._io.recording import Recording
 from fdem._io.segments import BinarySegment
 from fdem._simulation import simulate
 
@@ -63,7 +64,7 @@ def test_a_worker_lost_in_mid_run_changes_nothing(client, path, tmp_path):
             return super().read(start, stop)
 
     plain = fdem.open_recording(path, 30_000, 16, "int16")
-    deadly = fdem.Recording([Deadly(path, plain.shape, plain.dtype)], 30_000.0)
+    deadly = Recording([Deadly(path, plain.shape, plain.dtype)], 30_000.0)
     assert_identical(fdem.sort_spikes(deadly, executor=client), fdem.sort_spikes(plain))
     assert token.exists()
 

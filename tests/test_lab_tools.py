@@ -105,6 +105,34 @@ def test_phy_and_nwb_exports(truth, tmp_path):
     assert (tmp_path / "phy" / "cluster_info.tsv").exists()
 
 
+@pytest.mark.parametrize(("n_channels", "n_units"), [(1, 1), (1, 2), (4, 1), (4, 4)])
+@pytest.mark.parametrize("names", [["a.bin", "b.bin"], ["a.bin", "b.i16"]])
+def test_phy_opens_small_sortings_and_cuts_on_the_peak(tmp_path, n_channels, n_units, names):
+    paths = [tmp_path / name for name in names]
+    for path, part in zip(paths, np.split(simulate(8, n_channels, n_units).traces, 2), strict=True):
+        part.tofile(path)
+    sorting = fdem.sort_spikes(fdem.open_recording(paths, RATE, n_channels, "int16"))
+    sorting.export(tmp_path / "phy", "phy")
+    phy, channel = load_model(tmp_path / "phy" / "params.py"), sorting.units["channel"][0]
+    assert (len(set(phy.spike_clusters)), phy.n_channels) == (len(sorting.units), n_channels)
+    template = phy.get_template(0).template[:, 0]
+    assert template.argmin() == len(template) // 2
+    assert (phy.traces is None) == (names[1] == "b.i16")
+    if phy.traces is not None:
+        cut = phy.get_waveforms(np.flatnonzero(phy.spike_clusters == 0), np.array([channel]))
+        assert abs(cut.mean(axis=0).argmin() - len(template) // 2) <= 1
+    phy.close()
+
+
+def test_a_probe_in_three_dimensions_keeps_its_depth():
+    places = np.column_stack([np.zeros((4, 2)), 30.0 * np.arange(4)])
+    probe = probe_of(places[:, 1:]).to_3d(axes="yz")
+    probe.set_device_channel_indices(np.arange(4))
+    recording = si.NumpyRecording([simulate(2).traces], RATE)
+    recording.set_probe(probe)
+    assert_array_equal(fdem.detect_spikes(recording).parameters["channel_positions"], places)
+
+
 def test_nwb_written_by_pynwb(truth, tmp_path):
     file = pynwb.NWBFile("test", "1", datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC))
     group = file.create_electrode_group("shank", "", "cortex", file.create_device("probe"))

@@ -1,6 +1,9 @@
 """Threads, forks, vector targets and builds."""
 
+import importlib.util
 import os
+import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -67,6 +70,18 @@ fdem._kernels._cpu = types.SimpleNamespace(targets=lambda: ["baseline"])
 print(fdem.slowness([0.0, 1, 2, 3]), [name for name in sys.modules if "_float64" in name])
 """
     assert python(code, FDEM_SIMD="").stdout == "0.0 ['fdem._kernels.baseline_float64']\n"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("objdump"), reason="objdump")
+def test_only_the_wide_builds_hold_avx_instructions():
+    def uses(name, pattern):
+        path = importlib.util.find_spec(f"fdem._kernels.{name}").origin
+        listing = subprocess.check_output(["objdump", "-d", "--no-show-raw-insn", path], text=True)
+        return re.search(pattern, listing) is not None
+
+    for name in ("cpu", "baseline_float32", "baseline_float64"):
+        assert not uses(name, r":\tv[a-z]")
+    assert uses("avx2_float32", r":\tv[a-z]") and not uses("avx2_float32", r"%zmm|%k[0-7]")
 
 
 def test_the_widest_target_is_the_default(monkeypatch):

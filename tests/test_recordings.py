@@ -1,3 +1,4 @@
+import os
 import pickle
 
 import numpy as np
@@ -62,6 +63,35 @@ def test_a_truncated_file_gives_its_whole_frames_and_a_warning(tmp_path, x, name
     with pytest.warns(UserWarning, match="shorter than its header"):
         recording = open_recording(path, 10_000)
     assert_array_equal(recording.read(), x[: -42 if name == "fortran.npy" else -11])
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.wav", "RF64"), ("a.w64", "W64"), ("a.wav", "WAVEX")]
+)
+def test_the_large_forms_of_wav_whole_and_truncated(tmp_path, x, name, kind):
+    soundfile.write(tmp_path / name, x, 10_000, format=kind)
+    assert_array_equal(open_recording(tmp_path / name).read(), x)
+    cut_short(tmp_path / name, 83)
+    with pytest.warns(UserWarning, match="shorter than its header"):
+        assert_array_equal(open_recording(tmp_path / name).read(), x[:-11])
+
+
+def test_a_wav_header_that_falls_short_of_the_file_gets_a_warning(tmp_path, x):
+    wavfile.write(tmp_path / "a.wav", 10_000, x)
+    with open(tmp_path / "a.wav", "r+b") as file:
+        file.seek(40)
+        file.write((8 * 500).to_bytes(4, "little"))
+    with pytest.warns(UserWarning, match="goes on past the 500 frames"):
+        assert_array_equal(open_recording(tmp_path / "a.wav").read(), x[:500])
+
+
+def test_compressed_sound_and_pipes_are_refused(tmp_path, x):
+    soundfile.write(tmp_path / "a.wav", x[:, 0], 8000, "GSM610")
+    with pytest.raises(ValueError, match="compressed as GSM610"):
+        open_recording(tmp_path / "a.wav")
+    os.mkfifo(tmp_path / "a.npy")
+    with pytest.raises(ValueError, match="is a pipe"):
+        open_recording(tmp_path / "a.npy", 30_000)
 
 
 def test_files_join_as_segments(tmp_path, x):

@@ -135,6 +135,13 @@ def test_the_locust_trials_have_the_same_clean_units(data):
     assert len(set(distance.argmin(axis=1)[close.any(axis=1)])) >= 5
 
 
+@pytest.mark.parametrize("start", [0, 301, 5555])
+def test_the_locusts_background_is_no_unit_wherever_the_recording_starts(data, start):
+    x = np.fromfile(data / "locust_tetrode" / "locust_trial_01.raw", np.int16).reshape(-1, 4)
+    sorting = fdem.sort_spikes(x[start:], 15_000)
+    assert sorting.units["snr"].min() > 3 and 1050 < len(sorting) < 1350
+
+
 def test_the_bursting_purkinje_cell_is_one_unit(data):
     x = np.fromfile(data / "purkinje" / "purkinje_cell_attached.raw", np.float32)
     sorting, x = fdem.sort_spikes(x, 15_000), x - np.median(x)

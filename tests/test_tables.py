@@ -244,7 +244,7 @@ def test_a_bare_matrix_asks_for_its_layout(read):
         (DOWN, {"baseline": "Olso"}, "it has Oslo"),
         (DOWN, {"first": "2012"}, "too few"),
         (DOWN, {"last": "soon"}, "--to soon"),
-        (DOWN, {"where": ["colour=red"]}, "--where names no column"),
+        (DOWN, {"where": ["colour=red"]}, "--where .colour. names no column"),
         (DOWN, {"encoding": "klingon"}, "--encoding klingon"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from .._io.opening import open_recording
 from .._simulation import near, simulate
 from .._slowness import sliding_slowness
+from .._sorting.functions import detect_spikes
 from .._spectra.periodogram import periodogram
-from .._spikes.api import detect_spikes
 from .timing import Contender, Race
 
 _SAMPLES = 16_000_000

@@ -4,6 +4,7 @@ import json
 import tempfile
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -16,23 +17,27 @@ from .._bench.table import Table
 from .._kernels import target
 from .._threads import default_threads
 
-_SECONDS = 0.15  # for each contender
+_SECONDS = 0.1  # for each contender
 
 
 def run(arguments: Namespace) -> None:
     targets, counts = [target()], sorted({1, min(2, default_threads())})
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        races = [
-            partial(slowness_race, 32),
-            partial(periodogram_race, 64),
-            partial(periodogram_race, 1024),
-            partial(iteration_race, 500_000, 32, 8),
-            partial(search_race, 500, plain=True),
-            partial(detection_race, 32, 30, Path(scratch)),
-        ]
+        races = _races(Path(scratch))
         table = Table(targets, counts, _SECONDS)
         for make in tqdm(races, "bench", bar_format="{l_bar}{bar}|", disable=None, leave=False):
             race = make()
             for threads in counts:
                 table.add(timing.run(race, targets, threads, _SECONDS))
     print(json.dumps(table.to_json(), indent=1) if arguments.json else table)
+
+
+def _races(folder: Path) -> list[Callable[[], timing.Race]]:
+    return [
+        partial(slowness_race, 32),
+        partial(periodogram_race, 64),
+        partial(periodogram_race, 1024),
+        partial(iteration_race, 500_000, 32, 8),
+        partial(search_race, 500, plain=True),
+        partial(detection_race, 32, 60, folder),
+    ]

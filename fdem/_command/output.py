@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .._archive import FILE_NAME, Saved, flush_to_disk, write
+from .._archive import FILE_NAME, Saved, write
+from .._drafts import draft_of, flush_to_disk
 from .._threads import spans
 
 # The first two each mark a whole result, so they are the first to go and the last to come.
@@ -39,7 +40,7 @@ def check_folder(folder: Path, overwrite: bool, more: Sequence[str] = ()) -> Non
 def write_together(folder: Path, saved: Saved, files: Mapping[str, Iterable[str]]) -> None:
     """Write the saved form and each file's text; the last file is the last to appear."""
     folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: folder / f".{name}.{os.getpid()}.partial" for name in (FILE_NAME, *files)}
+    drafts = {name: draft_of(folder / name) for name in (FILE_NAME, *files)}
     try:
         write(drafts[FILE_NAME], saved)
         for name, text in files.items():

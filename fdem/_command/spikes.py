@@ -13,8 +13,9 @@ from .._extras import require
 from .._io.opening import open_recording
 from .._io.recording import Recording
 from .._loading import load
+from .._sorting.sorting import WRITERS
 from .._spikes import pipeline
-from .._spikes.results import Sorting, Spikes
+from .._spikes.results import SortedSpikes, Spikes
 from .._spikes.reuse import rerun
 from .output import check_folder, csv_file, write_together
 from .terminal import progress_bar, summary
@@ -59,14 +60,14 @@ def run(arguments: Namespace) -> None:
     print(summary(result, seconds))
     print(f"Wrote the result to {arguments.out}")
     for to in arguments.export:
-        result.export(arguments.out / _EXPORTS[to], to, overwrite=arguments.overwrite)
+        WRITERS[to](result, arguments.out / _EXPORTS[to], arguments.overwrite)
 
 
 def write_spikes(result: Spikes, recording: Recording, folder: Path, title: str | None) -> None:
     """With a `title`, a sorting gets its report."""
     spikes = {"sample": result.times, "time_s": (result.times / result.sampling_rate).round(6)}
     files: dict[str, Iterable[str]] = {}
-    if isinstance(result, Sorting):
+    if isinstance(result, SortedSpikes):
         spikes["unit"] = result.labels
         fields = {name: result.units[name] for name in result.units.dtype.names or ()}
         files["units.csv"] = csv_file({"unit": np.arange(len(result.units)), **fields})
@@ -80,14 +81,14 @@ def write_spikes(result: Spikes, recording: Recording, folder: Path, title: str 
     write_together(folder, result._to_saved(), files | {"spikes.csv": csv_file(spikes)})
 
 
-def _earlier_sorting(arguments: Namespace) -> Sorting | None:
+def _earlier_sorting(arguments: Namespace) -> SortedSpikes | None:
     if arguments.reuse is None:
         return None
     if arguments.method != "auto" or any(
         getattr(arguments, flag) for flag in ("probe", "band", "tolerance", "exclude")
     ):
         raise ValueError("--reuse brings its own method, probe and filter; leave those flags out")
-    if not isinstance(earlier := load(arguments.reuse), Sorting):
+    if not isinstance(earlier := load(arguments.reuse), SortedSpikes):
         raise ValueError(f"{arguments.reuse} holds no sorting; give --reuse a folder of fdem sort")
     return earlier
 

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from .._io.recording import Recording
 from .._spikes.job import Progress
-from .._spikes.results import Sorting, Spikes
+from .._spikes.results import SortedSpikes, Spikes
 
 _MOST_ROWS = 40
 
@@ -32,7 +32,7 @@ def progress_bar(name: str, recording: Recording) -> Iterator[Progress]:
 def summary(result: Spikes, seconds: float) -> str:
     duration = result.n_samples / result.sampling_rate
     pace = f"in {duration:.1f} s of recording; it took {seconds:.2f} s."
-    if not isinstance(result, Sorting):
+    if not isinstance(result, SortedSpikes):
         return f"Found {len(result)} spikes {pace}"
     n_noise, units = np.sum(result.labels < 0), result.units
     lines = [f"Found {len(units)} units with {len(result) - n_noise} spikes {pace}"]

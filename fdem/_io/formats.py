@@ -7,12 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
+from .._archive import read_npy_header
 from .._checks import listing
 from .recording import Segment
 from .scrambling import scrambling
 from .segments import BinarySegment, SoundSegment
 
-_SOUND_DTYPES = {"PCM_24": "int32", "PCM_32": "int32", "FLOAT": "float32", "DOUBLE": "float64"}
+# libsndfile shifts 8 and 24 bits up to fill these.
+_SOUND_DTYPES = {
+    **dict.fromkeys(["PCM_U8", "PCM_16", "ULAW", "ALAW"], "int16"),
+    **{"PCM_24": "int32", "PCM_32": "int32", "FLOAT": "float32", "DOUBLE": "float64"},
+}
 _USUAL_COUNTS = [*range(1, 9), 16, 24, 32, 33, 64, 65, 96, 128, 129, 256, 384, 385, 512, 1024]
 
 
@@ -43,12 +48,7 @@ def open_raw(path: Path, n_channels: int | None, dtype: np.dtype | None) -> Segm
 def open_npy(path: Path) -> Segment:
     with open(path, "rb") as file:
         try:
-            first_version = np.lib.format.read_magic(file) == (1, 0)
-            shape, fortran, dtype = (
-                np.lib.format.read_array_header_1_0(file)
-                if first_version
-                else np.lib.format.read_array_header_2_0(file)
-            )
+            shape, fortran, dtype = read_npy_header(file)
         except Exception as error:  # the header is parsed as Python, which fails in many ways
             raise ValueError(f"{path} is not a .npy file ({error}); save it again") from None
         offset = file.tell()
@@ -76,10 +76,19 @@ def open_wav(path: Path) -> tuple[Segment, float]:
         raise ValueError(
             f"{path} is not a WAV file ({error.error_string.strip('. ')}); export it again"
         ) from None
-    # libsndfile reads what is there, and mentions the shortfall only in its log.
-    if re.search(r"^data : \d+ \(should be \d+\)", info.extra_info, re.MULTILINE):
+    if info.subtype not in _SOUND_DTYPES:
+        raise ValueError(f"{path} is compressed as {info.subtype}; export it as PCM or float")
+    # libsndfile reads what it can, and mentions the rest only in its log.
+    sizes = re.findall(r"(?:data|riff|Riff size) : (\d+) \(should be (\d+)\)", info.extra_info)
+    if any(int(promised) > int(found) for promised, found in sizes):
         _warn_of_truncation(path, info.frames)
-    dtype = np.dtype(_SOUND_DTYPES.get(info.subtype, "int16"))
+    elif "Exiting parser" in info.extra_info:
+        warnings.warn(
+            f"{path} goes on past the {info.frames} frames in its header, as an unfinished file "
+            "or one over 4 GB does; only those are read, so repair the header to get the rest",
+            stacklevel=5,
+        )
+    dtype = np.dtype(_SOUND_DTYPES[info.subtype])
     return SoundSegment(path.absolute(), (info.frames, info.channels), dtype), info.samplerate
 
 

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._checks import positive_number, real_array, whole_number
+from .._limits import MOST_CHANNELS
 from .formats import open_npy, open_raw, open_wav
 from .recording import Recording, Segment
 from .segments import array_segment
 from .vendors import from_spikeinterface, is_spikeinterface, open_vendor, recognise
-
-_MOST_CHANNELS = 8192
 
 
 def open_recording(
@@ -47,7 +46,10 @@ def open_recording(
 
     Returns
     -------
-    Recording
+    recording
+        With `sampling_rate`, `n_samples`, `n_channels`, `shape`, `dtype`, `segment_starts`,
+        `channel_positions` and `channel_groups`; and ``read(start, stop)``, which returns an
+        array of shape (stop - start, n_channels).
 
     Raises
     ------
@@ -78,7 +80,7 @@ def as_recording(
     if sampling_rate is not None:
         sampling_rate = positive_number("sampling_rate", sampling_rate)
     if n_channels is not None:
-        n_channels = whole_number("n_channels", n_channels, minimum=1)
+        n_channels = whole_number("n_channels", n_channels, minimum=1, maximum=MOST_CHANNELS)
     sample_type = None if dtype is None else _sample_type(dtype)
     segments: list[Segment] = []
     positions = groups = None
@@ -154,8 +156,10 @@ def _open(
         )
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}; check the path")
+    if not path.is_file():  # opening a pipe would wait for ever
+        raise ValueError(f"{path} is a pipe or a device, and is read many times; copy it to a file")
     match path.suffix.lower():
-        case ".wav":
+        case ".wav" | ".rf64" | ".w64":
             segment, rate = open_wav(path)
             return [segment], rate
         case ".npy":
@@ -182,8 +186,8 @@ def _check_layout(
         raise ValueError(f"{name} has {width} channels, not {n_channels}; leave n_channels out")
     if dtype is not None and dtype != segment.dtype:
         raise ValueError(f"{name} holds {segment.dtype}, not {dtype}; leave dtype out")
-    if width > _MOST_CHANNELS:
+    if width > MOST_CHANNELS:
         raise ValueError(
             f"{name} has {width} channels of {n_samples} samples, and the limit is "
-            f"{_MOST_CHANNELS} channels; if time runs across, transpose it"
+            f"{MOST_CHANNELS} channels; if time runs across, transpose it"
         )

@@ -78,7 +78,7 @@ def _from_table(path: Path, n_channels: int) -> tuple[NDArray, NDArray, NDArray 
         or (not headers and len(axes) < sum(c != "" for c in rows[0]))
     ):
         raise ValueError(
-            f"{path} must have a row for each channel, with its x and y in micrometres"
+            f"{path} is no table of positions; give each channel a row, with x and y in micrometres"
         )
     if "channel" in columns:
         channels = np.nan_to_num(numbers(columns["channel"], None), nan=-1).astype(int)

@@ -52,7 +52,9 @@ def from_spikeinterface(foreign: Any) -> Recording:
         ForeignSegment(foreign, i, (int(foreign.get_num_samples(i)), n_channels), dtype)
         for i in range(foreign.get_num_segments())
     ]
-    positions = foreign.get_channel_locations() if foreign.has_channel_location() else None
+    positions = None
+    if foreign.has_channel_location():
+        positions = foreign.get_channel_locations(axes="xyz" if foreign.is_probe_3d() else "xy")
     groups = foreign.get_channel_groups()
     groups = None if groups is None else np.unique(groups, return_inverse=True)[1]
     return Recording(segments, float(foreign.get_sampling_frequency()), positions, groups)

@@ -4,8 +4,10 @@ import os
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .builds import Kernels
 
 try:
     _cpu = import_module(".cpu", __name__)
@@ -35,11 +37,11 @@ def target() -> str:
     return name
 
 
-def kernels(dtype: Any) -> ModuleType:
+def kernels(dtype: Any) -> "Kernels":
     """The kernels that compute in `dtype`, a NumPy float32 or float64 dtype."""
     return _build(target(), dtype.itemsize * 8)
 
 
 @cache
-def _build(target: str, bits: int) -> ModuleType:
+def _build(target: str, bits: int) -> Any:
     return import_module(f".{target}_float{bits}", __name__)

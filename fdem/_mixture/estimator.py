@@ -14,15 +14,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .. import _archive
 from .._archive import Saved
 from .._checks import listing, real_array, whole_number
-from .._dask import SpreadFeatures, is_dask_array
+from .._limits import MOST_CLUSTERS, MOST_TRIED
 from .._threads import Threads
-from .containers import as_ragged, is_ragged, sample_of
 from .em import Fit, Mixture, race, tidy
 from .families import Family
 from .features import Assignment, Features
 from .inputs import Ragged, originals
+from .ragged import as_ragged, is_ragged
 from .search import Effort, Search
 from .selection import Selection, as_given
+from .spread import SpreadFeatures, is_dask_array, sample_of
 
 
 class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
@@ -39,12 +40,12 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         """Check the options."""
 
     @abstractmethod
-    def _prepare(self, X: Any) -> Family:
-        """Learn what is needed to describe the series, and return their likelihood."""
+    def _learn(self, X: Any, threads: Threads) -> tuple[Family, Features]:
+        """Work out how to describe the series; return their likelihood, and the description."""
 
     @abstractmethod
     def _features(self, X: Any, threads: Threads) -> Features:
-        """Describe the series."""
+        """Describe further series in the same way."""
 
     @abstractmethod
     def _choose(self, search: Search, X: Any) -> tuple[Fit, Selection]:
@@ -71,16 +72,17 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         self
         """
         effort = self._effort()
-        whole_number("max_clusters", self.max_clusters, minimum=1)
+        whole_number("max_clusters", self.max_clusters, minimum=1, maximum=MOST_TRIED)
         wanted = None
         if self.n_clusters != "auto":
-            wanted = whole_number("n_clusters, if not 'auto',", self.n_clusters, minimum=1)
+            wanted = whole_number(
+                "n_clusters, if not 'auto',", self.n_clusters, minimum=1, maximum=MOST_CLUSTERS
+            )
         is_spread = is_dask_array(X)
         series = self._series(sample_of(X, self.random_state) if is_spread else X, fitting=True)
         self.__dict__.pop("labels_", None)  # a refit that fails must not leave half of each model
-        self._family = self._prepare(series)
         with Threads(self.n_threads) as threads:
-            features = self._features(series, threads)
+            self._family, features = self._learn(series, threads)
             search = Search(features, self._family, effort, self.random_state)
             if wanted is None:
                 fit, selection = self._choose(search, series)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from types import ModuleType
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -38,13 +37,9 @@ class Features:
 
     def __init__(self, n_rows: int, width: int, dtype: np.dtype, threads: Threads) -> None:
         self.n_rows, self.width, self.dtype, self.threads = n_rows, width, dtype, threads
-        lanes = self._kernel.PANEL_WIDTH
+        lanes = kernels(dtype).PANEL_WIDTH
         self.panels = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
         self.blocks = spans(n_rows, min(max(_BLOCK_VALUES // width // 64, 4), 256) * 64)
-
-    @property
-    def _kernel(self) -> ModuleType:
-        return kernels(self.dtype)
 
     @property
     def is_small(self) -> bool:
@@ -57,7 +52,7 @@ class Features:
         return features
 
     def store(self, block: slice, rows: NDArray) -> None:
-        self._kernel.pack(rows, self._panels_of(block))
+        kernels(self.dtype).pack(rows, self._panels_of(block))
 
     def rows(self, indices: NDArray) -> NDArray:
         panels, lanes = np.divmod(indices, self.panels.shape[2])
@@ -71,7 +66,7 @@ class Features:
     def project(self, slopes: NDArray) -> NDArray:
         """slopes (K, F) . every row -> (K, n)."""
         out = np.empty((len(slopes), self.panels.size // self.width), self.dtype)
-        self._kernel.project(self.panels, np.ascontiguousarray(slopes, self.dtype), out)
+        kernels(self.dtype).project(self.panels, np.ascontiguousarray(slopes, self.dtype), out)
         return out[:, : self.n_rows]
 
     def statistics(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
@@ -91,7 +86,7 @@ class Features:
         def work(block: slice) -> None:
             shape = (block.stop - block.start, len(slopes))
             shares = probabilities[block] if soft else np.empty(shape, self.dtype)
-            self._kernel.classify(
+            kernels(self.dtype).classify(
                 self._panels_of(block),
                 slopes,
                 intercepts,
@@ -117,7 +112,7 @@ class Features:
         return slopes, intercepts, common_slope, common_intercept
 
     def _accumulate(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
-        n_models, n_blocks, em_step = len(slopes), len(self.blocks), self._kernel.em_step
+        n_models, n_blocks, em_step = len(slopes), len(self.blocks), kernels(self.dtype).em_step
         shapes = (slopes.shape, intercepts.shape, (n_models,), (n_models,))
         parts = [np.empty((n_blocks, *shape)) for shape in shapes]
 

@@ -79,11 +79,13 @@ class SlownessMixture(MixtureEstimator):
     def _effort(self) -> Effort:
         return Effort("k-means++", self.n_init, self.max_iter, self.tol)
 
-    def _prepare(self, X: NDArray | Ragged) -> Gaussian:
+    def _learn(self, X: NDArray | Ragged, threads: Threads) -> tuple[Gaussian, Features]:
         # Without a floor, a cluster of one series has an unbounded likelihood. The floor is
         # higher for few series, where two or three lie close together by chance.
         share = max(1e-4, min((8 / len(X)) ** 2, 0.1))
-        return Gaussian(max(share * float(_log_slowness(X, self.n_threads).var()), 1e-8))
+        features = self._features(X, threads)
+        variance = features.mean[1] - features.mean[0] ** 2
+        return Gaussian(max(share * float(variance), 1e-8)), features
 
     def _features(self, X: NDArray | Ragged, threads: Threads) -> Features:
         y = _log_slowness(X, threads.count)

@@ -8,10 +8,11 @@ from scipy.special import entr
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from .._archive import Saved
+from .._blas import single_threaded_blas
 from .._checks import one_of, positive_number, whole_number
 from .._kernels.arrays import precision
 from .._spectra.variants import pmf_on_grid, taper
-from .._threads import Threads, single_threaded_blas
+from .._threads import Threads
 from .autoregressive import Autoregressive
 from .em import Fit, Mixture
 from .estimator import MixtureEstimator
@@ -241,9 +242,9 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
                 raise ValueError(f"n_observations has no part in {self.likelihood!r}; leave it out")
         return Effort(self.init, self.n_init, self.max_iter, self.tol)
 
-    def _prepare(self, X: NDArray | Ragged) -> Family:
+    def _learn(self, X: NDArray | Ragged, threads: Threads) -> tuple[Family, Features]:
         self._bins = bins_of(X, self.kind, banded=self.likelihood == "auto")
-        return self._likelihood(self._bins)
+        return self._likelihood(self._bins), self._features(X, threads)
 
     def _likelihood(self, bins: Bins) -> Family:
         if self.likelihood in ("kl", "auto"):

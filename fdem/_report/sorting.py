@@ -13,7 +13,7 @@ from .._slowness import sliding_slowness
 from .._spikes.cleaning.bandpass import Bandpass
 from .._spikes.events import members
 from .._spikes.paper import WINDOW_MS
-from .._spikes.results import Sorting
+from .._spikes.results import SortedSpikes, plane_positions
 from .page import heading, image, page, paragraph, table
 from .unit_panels import HEADER, unit_row
 
@@ -23,11 +23,11 @@ _MOST_SPANS = 50
 _MOST_NUMBERED = 60
 
 
-def sorting_report(title: str, sorting: Sorting, recording: Recording) -> str:
+def sorting_report(title: str, sorting: SortedSpikes, recording: Recording) -> str:
     return page(title, _parts(sorting, recording))
 
 
-def _parts(sorting: Sorting, recording: Recording) -> Iterator[str]:
+def _parts(sorting: SortedSpikes, recording: Recording) -> Iterator[str]:
     units, rate = sorting.units, sorting.sampling_rate
     verdicts = ", ".join(
         f"{np.sum(units['verdict'] == v)} {v}" for v in ("good", "multi-unit", "noise")
@@ -62,23 +62,18 @@ def _parts(sorting: Sorting, recording: Recording) -> Iterator[str]:
     yield table(["name", "value"], ((k, v) for k, v in shown.items() if v not in (None, [])))
 
 
-def overview(sorting: Sorting, recording: Recording) -> Figure:
+def overview(sorting: SortedSpikes, recording: Recording) -> Figure:
     figure = Figure((10, 4.6), layout="constrained")
     axes = figure.subplot_mosaic("tp\nsp", height_ratios=[3, 1], width_ratios=[4, 1])
-    positions = _positions(sorting, recording.n_channels)
+    if (positions := plane_positions(sorting)) is None:
+        positions = np.column_stack([np.zeros(recording.n_channels), range(recording.n_channels)])
     _draw_stretch(axes["t"], axes["s"], sorting, recording, positions)
     _draw_probe(axes["p"], sorting, positions)
     return figure
 
 
-def _positions(sorting: Sorting, n_channels: int) -> NDArray:
-    given = sorting.parameters["channel_positions"]
-    places = np.arange(n_channels)[:, None] if given is None else np.array(given, float)
-    return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]
-
-
 def _draw_stretch(
-    top: Axes, bottom: Axes, sorting: Sorting, recording: Recording, positions: NDArray
+    top: Axes, bottom: Axes, sorting: SortedSpikes, recording: Recording, positions: NDArray
 ) -> None:
     rate = sorting.sampling_rate
     centre = np.bincount(sorting.channels).argmax()
@@ -122,7 +117,7 @@ def _draw_stretch(
     )
 
 
-def _draw_probe(ax: Axes, sorting: Sorting, positions: NDArray) -> None:
+def _draw_probe(ax: Axes, sorting: SortedSpikes, positions: NDArray) -> None:
     is_out = np.isin(np.arange(len(positions)), list(sorting.excluded_channels))
     ax.plot(*positions[~is_out].T, "s", color="0.85", markersize=9 if len(positions) < 65 else 2)
     ax.plot(*positions[is_out].T, "x", color="C3")

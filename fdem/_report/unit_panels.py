@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from .._spikes.events import pairs_within
 from .._spikes.quality import REFRACTORY_MS
-from .._spikes.results import Sorting
+from .._spikes.results import SortedSpikes
 from .page import Markup
 
 HEADER = ["unit", "quality", "waveform", "spectrum", "autocorrelogram", "amplitude over time"]
@@ -15,7 +15,7 @@ _LAGS_MS = 30
 _MOST_SPIKES, _MOST_DOTS = 5000, 250
 
 
-def unit_row(sorting: Sorting, number: int, spikes: NDArray) -> list[object]:
+def unit_row(sorting: SortedSpikes, number: int, spikes: NDArray) -> list[object]:
     unit, template, colour = sorting.units[number], sorting.templates[number], to_hex(f"C{number}")
     per_ms = sorting.sampling_rate / 1000
     quality = Markup(

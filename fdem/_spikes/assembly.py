@@ -12,7 +12,7 @@ from .cleaning.survey import Survey
 from .findings import Findings, Learned
 from .job import BY_REQUEST, Job
 from .quality import unit_table
-from .results import Sorting, Spikes
+from .results import SortedSpikes, Spikes
 
 
 def assemble(
@@ -50,7 +50,9 @@ def assemble(
     units = unit_table(
         found.times, found.labels, heights, noise, recording.n_samples, recording.sampling_rate
     )
-    return Sorting(**common, labels=found.labels, templates=whole, units=units, _learned=learned)
+    return SortedSpikes(
+        **common, labels=found.labels, templates=whole, units=units, _learned=learned
+    )
 
 
 def _notes(job: Job, found: Findings, *, sorted_: bool) -> list[str]:

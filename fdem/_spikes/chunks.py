@@ -39,7 +39,12 @@ class Chunk(NamedTuple):
 
 
 def chunk_length(n_channels: int) -> int:
-    return min(max(_CHUNK_VALUES // n_channels, 1 << 14), 1 << 18)
+    return min(max(_CHUNK_VALUES // nominal_width(n_channels), 1 << 14), 1 << 18)
+
+
+def nominal_width(n_channels: int) -> int:
+    """A power of two, so that a sync channel or two moves no cut, and so no spike."""
+    return 1 << (n_channels.bit_length() - 1)
 
 
 class Chunks:

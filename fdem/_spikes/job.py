@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._checks import positive_number, real_array
-from .._dask import Cluster
+from .._cluster import Cluster
 from .._io.recording import Recording
 from .._threads import Threads
 from .chunks import Chunk, Chunks, LiveChunks

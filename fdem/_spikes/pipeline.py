@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import __version__
+from .._blas import single_threaded_blas
 from .._checks import one_of, random_generator
 from .._io.probes import read_probe
 from .._io.recording import Recording
-from .._threads import Threads, single_threaded_blas
+from .._threads import Threads
 from . import paper
 from .assembly import assemble
 from .auto import method as auto
@@ -43,7 +44,7 @@ def run(
     executor: Any = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Spikes, or with `sort` a Sorting."""
+    """Spikes, or with `sort` SortedSpikes."""
     stages = METHODS[one_of("method", method, METHODS)]
     rate, n_channels = recording.sampling_rate, recording.n_channels
     excluded, threads = checked_exclusions(exclude_channels, n_channels), Threads(n_threads)

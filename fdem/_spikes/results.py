@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 
 from .. import _archive
 from .._archive import Saved
-from .._checks import one_of
 
 _FACTS = ("sampling_rate", "n_samples", "excluded_channels", "notes", "parameters")
 _ARRAYS = ("times", "channels", "amplitudes", "segment_starts", "blanked")
@@ -82,6 +80,9 @@ class Spikes:
         if saved.kind == "Sorting":
             fields |= {name: saved.arrays[name] for name in _SORTING_ARRAYS}
             fields["_learned"] = saved.under("sorter/")
+        columns = [fields[n] for n in ("times", "channels", "amplitudes", "labels") if n in fields]
+        if {column.shape for column in columns} != {(len(fields["times"]),)}:
+            raise ValueError("its columns differ in length")
         return cls(**fields)
 
     @property
@@ -102,86 +103,13 @@ class Spikes:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sorting(Spikes):
-    """Spikes with the unit that fired each. See `sort_spikes`.
-
-    Attributes
-    ----------
-    labels : ndarray of shape (n_spikes,)
-        Units count from 0; noise is -1.
-    templates : ndarray of shape (n_units, n_times, n_channels)
-        Each unit's mean filtered waveform, in the recording's units, with its peak at index
-        ``n_times // 3``.
-    units : structured ndarray of shape (n_units,)
-        With the fields `channel`, `n_spikes`, `rate_hz`, `snr` (the template's peak in noise sd),
-        `refractory_violations` (the share of intervals under 1.5 ms) and `verdict` ("good",
-        "multi-unit" or "noise").
-
-    See Also
-    --------
-    Spikes : The other attributes.
-    """
+class SortedSpikes(Spikes):
+    """The data of a `Sorting`, which documents them."""
 
     labels: NDArray
     templates: NDArray
     units: NDArray
     _learned: dict[str, NDArray]
-
-    def apply(
-        self,
-        source: Any,
-        sampling_rate: float | None = None,
-        *,
-        n_threads: int | None = None,
-        executor: Any = None,
-    ) -> "Sorting":
-        """Find these units in another recording, without refitting.
-
-        Parameters
-        ----------
-        source : array_like of shape (n_samples, n_channels), path or recording
-            From the same channels, at the same rate and gain.
-        sampling_rate : float, optional
-            In Hz. By default, that of this sorting.
-        n_threads, executor
-            As in `sort_spikes`.
-
-        Returns
-        -------
-        Sorting
-            With the same unit numbers and templates.
-        """
-        from .reuse import rerun
-
-        return rerun(self, source, sampling_rate, n_threads, executor)
-
-    def to_spikeinterface(self) -> Any:
-        """Convert to a SpikeInterface sorting, without the events labelled -1.
-
-        Returns
-        -------
-        spikeinterface.core.NumpySorting
-            With a segment for each of the recording's, and the figures of `units` as properties.
-        """
-        from .._integrations.spikeinterface import to_spikeinterface
-
-        return to_spikeinterface(self)
-
-    def export(self, path: str | os.PathLike, to: str, *, overwrite: bool = False) -> None:
-        """Write the units for another program, without the events labelled -1.
-
-        Parameters
-        ----------
-        path : path
-            A new folder for phy, or a file for NWB.
-        to : {"phy", "nwb"}
-        overwrite : bool, default=False
-            Whether to replace an earlier export. One that phy has opened is never replaced.
-        """
-        from .._integrations.exports import export_nwb, export_phy
-
-        writers = {"phy": export_phy, "nwb": export_nwb}
-        writers[one_of("to", to, writers)](self, Path(path), overwrite)
 
     def _to_saved(self) -> Saved:
         _, facts, arrays = super()._to_saved()
@@ -192,3 +120,11 @@ class Sorting(Spikes):
     def __repr__(self) -> str:
         seconds = self.n_samples / self.sampling_rate
         return f"<Sorting: {len(self.templates)} units, {len(self)} spikes in {seconds:.1f} s>"
+
+
+def plane_positions(result: Spikes) -> NDArray | None:
+    """(n_channels, 2), with NaN for channels off the probe; None if no positions were given."""
+    if (given := result.parameters["channel_positions"]) is None:
+        return None
+    places = np.array(given, float)
+    return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]

@@ -1,4 +1,4 @@
-"""Sorting a further recording with what an earlier sorting learned."""
+"""SortedSpikes a further recording with what an earlier sorting learned."""
 
 import contextlib
 from dataclasses import replace
@@ -6,26 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from .._blas import single_threaded_blas
 from .._checks import listing, random_generator
 from .._io.opening import as_recording
-from .._threads import Threads, single_threaded_blas
+from .._threads import Threads
 from .assembly import assemble
 from .cleaning.bandpass import Bandpass
 from .cleaning.survey import NothingToDetect, Survey, survey
 from .cleaning.traces import Traces
 from .job import Job, Progress
 from .pipeline import METHODS
-from .results import Sorting
+from .results import SortedSpikes
 
 
 def rerun(
-    earlier: Sorting,
+    earlier: SortedSpikes,
     source: Any,
     sampling_rate: float | None,
     n_threads: int | None,
     executor: Any,
     progress: Progress | None = None,
-) -> Sorting:
+) -> SortedSpikes:
     if len(earlier.units) == 0:
         raise ValueError("this sorting has no units to look for; sort the new recording afresh")
     recording = as_recording(source, sampling_rate, usual_rate=earlier.sampling_rate)

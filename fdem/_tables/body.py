@@ -27,7 +27,7 @@ class Body(NamedTuple):
             return list(map(key, titles)).index(key(name))
         if name.isdecimal() and 1 <= int(name) <= len(titles):
             return int(name) - 1
-        raise ValueError(f"{flag} names no column: {name!r} is not among {', '.join(titles[:12])}")
+        raise ValueError(f"{flag} {name!r} names no column; give one of {', '.join(titles[:12])}")
 
     def rows(self, kept: Sequence[bool]) -> "Body":
         columns = [
@@ -67,7 +67,7 @@ def find_body(rows: list[Row]) -> Body:
     cells = None if header is None else rows[header]
     data = [row for row in rows[start : last + 1] if row != cells]
     if not data:
-        raise ValueError("the table has a header but no rows of values under it")
+        raise ValueError("the table has a header but no rows of values under it; check the file")
     columns = [list(column) for column in zip(*data, strict=True)]
     if (
         cells

@@ -9,10 +9,10 @@ import unicodedata
 import warnings
 from pathlib import Path
 
+from .._limits import MOST_TABLE_BYTES, MOST_TABLE_CELLS
 from .cells import Cell, is_number
 from .options import TableOptions
 
-MOST_BYTES = 1 << 28
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,11 +29,8 @@ def read_grid(path: Path, options: TableOptions) -> list[Row]:
     """The rows that hold anything, all of one width, with their text trimmed."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}; check the path")
-    if path.stat().st_size > MOST_BYTES:
-        raise ValueError(
-            f"{path} is over the limit of {MOST_BYTES >> 20} MB for a table; load it in Python, "
-            "and pass the array to SpectralMixture"
-        )
+    if path.stat().st_size > MOST_TABLE_BYTES:
+        raise _too_large(path)
     content = path.read_bytes()
     if content.startswith(_SPREADSHEET_MARKS):
         rows = _spreadsheet_rows(content, path, options.sheet)
@@ -47,6 +44,14 @@ def read_grid(path: Path, options: TableOptions) -> list[Row]:
     if width * len(rows) > max(len(content) * 8, 1 << 20):
         raise ValueError(f"the rows of {path} differ wildly in length; check --separator")
     return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _too_large(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is over a table's limit of {MOST_TABLE_BYTES >> 20} MB or {MOST_TABLE_CELLS:,} "
+        "cells; delete any stray cells far from the rest, or load it in Python and pass the array "
+        "to SpectralMixture"
+    )
 
 
 def _decoded(content: bytes, path: Path, encoding: str | None) -> str:
@@ -84,19 +89,25 @@ def _text_rows(text: str, path: Path, separator: str | None) -> list[Row]:
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         raise ValueError(f"--separator must be one character, 'tab' or 'space', not {separator!r}")
+    separator = separator or _likeliest_separator(text)
+    if separator != " " and text.count(separator) + text.count("\n") > MOST_TABLE_CELLS:
+        raise _too_large(path)
     try:
-        return _split(text, separator or _likeliest_separator(text))
+        return _split(text, separator)
     except csv.Error as error:
         raise ValueError(f"{path} is not a table ({error}); look for an unclosed quote") from None
 
 
 def _split(text: str, separator: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    rows: list[Row] = []
+    rows, line = list[Row](), 0
     for cells in reader:
-        if any(cell.count("\n") > 2 and cell.count(separator) > 8 for cell in cells):
+        if reader.line_num > line + 1 and any(
+            cell.count("\n") > 2 and cell.count(separator) > 8 for cell in cells
+        ):
             raise csv.Error(f"a quoted cell swallows the lines up to line {reader.line_num}")
         rows.append(list(cells))
+        line = reader.line_num
     return rows
 
 
@@ -122,11 +133,15 @@ def _spreadsheet_rows(content: bytes, path: Path, sheet: str | None) -> list[Row
                 f"{path} has no sheet {sheet!r}; give --sheet one of {book.sheet_names}"
             )
         visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in ([sheet] if sheet else visible)
-        }
+        sheets = {}
+        for name in [sheet] if sheet else visible:
+            cells = book.get_sheet_by_name(name)
+            if cells.end and (cells.end[0] + 1) * (cells.end[1] + 1) > MOST_TABLE_CELLS:
+                raise _too_large(path)
+            sheets[name] = cells.to_python(skip_empty_area=False)
     except CalamineError as error:
+        if "limit exceeded" in str(error):
+            raise _too_large(path) from None
         raise ValueError(f"{path} is not a whole spreadsheet ({error}); save it again") from None
     sizes = {n: sum(is_number(_cell(c)) for row in rows for c in row) for n, rows in sheets.items()}
     tables = [name for name in sizes if sizes[name] >= max(sizes.values()) / 10]
@@ -143,7 +158,7 @@ def _cell(value: object) -> Cell:
 
 
 def _trimmed(cell: Cell) -> Cell:
-    if isinstance(cell, float):
+    if isinstance(cell, float) or not cell.strip("0123456789.-"):
         return cell
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text

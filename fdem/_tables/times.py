@@ -138,6 +138,8 @@ def within(labels: Sequence[Cell], times: Times, first: str | None, last: str | 
                 else _readings([bound])[1][0][0]
             )
             if not np.isfinite(value + times.values).all():
-                raise ValueError(f"{flag} {bound} is not a time like the table's {key(labels[0])}")
+                raise ValueError(
+                    f"{flag} {bound} is no time of this table; write it like {key(labels[0])}"
+                )
             inside &= sign * (times.values - value) >= 0
     return inside

@@ -8,15 +8,20 @@ from numpy.typing import NDArray
 from ..events import members
 from ..findings import Findings
 from .clustering import SMALLEST
-from .matching import DEAD_MS, Matcher
+from .matching import DEAD_MS, ENERGY, STIFFNESS, Matcher
 from .merging import neurons
 from .space import Space
+
+# The murmur of distant neurons makes templates that barely stand out, and come and go with the
+# sample. They are matched, which keeps the murmur out of the units, but are not reported.
+_BACKGROUND = -2
+_FAINT_ENERGY, _FADING, _SPREAD = 42.0, 0.88, 0.75
 
 
 class UnitMap(NamedTuple):
     """For each template, what its spikes are to the user."""
 
-    numbers: NDArray  # its unit, or -1
+    numbers: NDArray  # its unit, -1 for none, or _BACKGROUND
     shifts: NDArray  # samples from its window's reference to its unit's peak
     channels: NDArray
     peaks: NDArray  # signed, in the recording's units
@@ -31,6 +36,7 @@ class UnitMap(NamedTuple):
         found.channels[matched] = self.channels[templates]
         found.amplitudes[matched] *= self.peaks[templates]
         found.labels[matched] = self.numbers[templates]
+        found = found.take(found.labels != _BACKGROUND)
         return _each_spike_once(found, space.traces.samples(DEAD_MS))
 
 
@@ -46,9 +52,11 @@ def find_units(
     channels = space.channels[matcher.homes, rows]
 
     counts = np.bincount(leaders, [len(spikes) for spikes in by_template], n_templates)
-    kept = np.flatnonzero(counts >= SMALLEST)
+    amplitudes = (found.amplitudes[spikes] for spikes in by_template)
+    is_background = np.array(list(map(_is_background, matcher.units, amplitudes)))
+    kept = np.flatnonzero((counts >= SMALLEST) & ~is_background)
     kept = kept[np.lexsort((-np.abs(peaks[kept]), channels[kept]))]
-    numbers = np.full(n_templates, -1)
+    numbers = np.where(is_background, _BACKGROUND, -1)
     numbers[kept] = np.arange(len(kept))
     shifts = lags + columns[leaders] - space.before * space.step
 
@@ -58,6 +66,17 @@ def find_units(
         start = length + columns[leader] - length // 3
         out[:, space.channels[matcher.homes[leader]]] = padded[:, start : start + length].T
     return UnitMap(numbers[leaders], shifts, channels, peaks), templates
+
+
+def _is_background(unit: NDArray, amplitudes: NDArray) -> bool:
+    """A faint neuron's scores either average to its template's, or are cut off by the threshold
+    and so spread little. The murmur's fall short of the template, and still have a long tail.
+    """
+    energy, stiffness = float(unit[ENERGY]), float(unit[STIFFNESS])
+    if energy >= _FAINT_ENERGY or len(amplitudes) == 0:
+        return False
+    scores = (amplitudes * (energy + stiffness) - stiffness) / np.sqrt(energy)  # in noise sd
+    return bool(scores.mean() ** 2 < _FADING * energy and scores.std() > _SPREAD)
 
 
 def _each_spike_once(found: Findings, dead: int) -> Findings:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._io.recording import Recording
 from ..._threads import Threads, spans
-from ..chunks import Chunk
+from ..chunks import Chunk, nominal_width
 from ..job import Job
 from .bandpass import Bandpass
 from .damage import gap_length, runs
@@ -21,6 +21,7 @@ _PIECE_S = 0.125
 _SAMPLE_VALUES = 1 << 21
 _SAMPLE_S = (1.0, 8.0)
 _MOST_FOR_STEPS, _MOST_FOR_NOISE = 1 << 13, 1 << 15  # samples of a channel; the medians are to 1%
+_SCALES = (1e-14, 1e14)  # beyond which float32 cannot hold sums of squares
 _MOSTLY = 0.6
 _NOISIER, _QUIETER = 5, 20  # than the median channel
 
@@ -53,6 +54,11 @@ def survey(job: Job) -> Survey:
     }
     good = _leave_out(channels, faults, excluded)
     channels, usual_steps = channels[good], usual_steps[good]
+    if not _SCALES[0] < (scale := np.median(usual_steps)) < _SCALES[1]:
+        raise ValueError(
+            f"the recording moves by about {scale:.0e} a sample, and fdem's limits are "
+            f"{_SCALES[0]:g} and {_SCALES[1]:g}; check its dtype, or scale it"
+        )
 
     traces = Traces(recording, channels, baselines[channels], usual_steps, bandpass)
     sample = [piece for piece in threads.map(traces.read, [c for c, _ in pieces]) if piece]
@@ -85,7 +91,7 @@ def _leave_out(channels: NDArray, faults: dict[str, NDArray], excluded: dict[int
 def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:
     """Short pieces from all over the recording, each with some steps from sample to sample."""
     recording, rate = job.recording, job.recording.sampling_rate
-    seconds = np.clip(_SAMPLE_VALUES / (rate * recording.n_channels), *_SAMPLE_S)
+    seconds = np.clip(_SAMPLE_VALUES / (rate * nominal_width(recording.n_channels)), *_SAMPLE_S)
     length, gap = math.ceil(_PIECE_S * rate), gap_length(rate / 1000)
     wanted = math.ceil(seconds / _PIECE_S)
     parts = [part for chunk in islice(job.live_chunks, _CHUNKS) for part in chunk.split(length)]

@@ -1,15 +1,12 @@
-"""fdem as one of SpikeInterface's sorters, and its sortings as SpikeInterface's."""
+"""fdem as one of SpikeInterface's sorters."""
 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .. import __version__
+from .. import __version__, _archive
 from .._extras import require
-from .._loading import load
-from .._spikes.api import sort_spikes
-from .._spikes.results import Sorting
+from .functions import sort_spikes
+from .sorting import Sorting
 
 _PARAMETERS: dict[str, tuple[Any, str]] = {
     "method": ("auto", "'auto', or 'paper' for the paper's pipeline alone"),
@@ -18,23 +15,6 @@ _PARAMETERS: dict[str, tuple[Any, str]] = {
     "random_state": (0, "the seed"),
     "n_threads": (None, "by default, every core"),
 }
-
-
-def to_spikeinterface(sorting: Sorting) -> Any:
-    # NumpySorting would hand the events labelled -1 to the first unit.
-    segments, times = sorting.segments, sorting.segment_times
-    masks = [(segments == s) & (sorting.labels >= 0) for s in range(len(sorting.segment_starts))]
-    result = require("spikeinterface.core", "ephys").NumpySorting.from_samples_and_labels(
-        [times[mask] for mask in masks],
-        [sorting.labels[mask] for mask in masks],
-        sorting.sampling_rate,
-        unit_ids=np.arange(len(sorting.units)),
-    )
-    for name in (
-        ("channel", "snr", "refractory_violations", "verdict") if len(sorting.units) else ()
-    ):
-        result.set_property(name, sorting.units[name])
-    return result
 
 
 def register_sorter() -> None:
@@ -75,7 +55,7 @@ def register_sorter() -> None:
 
         @classmethod
         def _get_result_from_folder(cls, folder: Path) -> Any:
-            return to_spikeinterface(load(folder))
+            return _archive.load(folder, Sorting._from_saved).to_spikeinterface()
 
     registry.sorter_full_list.append(FdemSorter)
     registry.sorter_dict["fdem"] = FdemSorter

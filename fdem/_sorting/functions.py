@@ -1,4 +1,4 @@
-"""The two public entry points."""
+"""detect_spikes and sort_spikes."""
 
 import os
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._io.opening import as_recording
-from .pipeline import run
-from .results import Sorting, Spikes
+from .._spikes.pipeline import run
+from .._spikes.results import Spikes
+from .sorting import Sorting
 
 
 def detect_spikes(
@@ -106,7 +107,7 @@ def sort_spikes(
     UserWarning
         For each of the result's `notes`.
     """
-    return run(
+    found = run(
         as_recording(source, sampling_rate),
         sort=True,
         method=method,
@@ -118,3 +119,4 @@ def sort_spikes(
         n_threads=n_threads,
         executor=executor,
     )
+    return Sorting(**vars(found))

@@ -1,55 +1,32 @@
-"""Running on a Dask cluster."""
+"""Series in a Dask array, spread over its workers."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._extras import require
-from ._threads import Result, Task, Threads, single_threaded_blas
-
-
-class Cluster:
-    """Like `Threads`, on the workers of a client. Each task is pure, so a lost one is rerun."""
-
-    def __init__(self, client: Any) -> None:
-        if not isinstance(client, require("distributed", "dask").Client):
-            raise ValueError(f"executor must be a dask.distributed.Client, not {client!r}")
-        self._client = client
-
-    def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
-        return list(self.stream(work, tasks))
-
-    def stream(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-        # As a task's result, the function travels once; scattered, it would die with its worker.
-        shipped = self._client.submit(lambda: work, pure=False)
-        in_flight = 2 * max(sum(self._client.nthreads().values()), 2)
-        pending: deque = deque()
-        for task in tasks:
-            pending.append(self._client.submit(_run, shipped, _Opaque(task), pure=False))
-            if len(pending) > in_flight:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-
-
-class _Opaque:
-    """Keeps Dask from looking into a task, and rebuilding its tuples."""
-
-    def __init__(self, task: Any) -> None:
-        self.task = task
-
-
-def _run(work: Callable[[Any], Result], wrapped: _Opaque) -> Result:
-    with single_threaded_blas():
-        return work(wrapped.task)
+from .._checks import random_generator
+from .._extras import require
+from .._threads import Threads
+from .search import SAMPLE_SIZE
 
 
 def is_dask_array(X: Any) -> bool:
     return type(X).__module__.split(".")[0] == "dask" and hasattr(X, "to_delayed")
+
+
+def sample_of(X: Any, random_state: Any) -> NDArray:
+    """Up to SAMPLE_SIZE series of a Dask array, as a NumPy one."""
+    if np.isnan(X.shape).any():
+        raise ValueError("the Dask array's shape is unknown; call X.compute_chunk_sizes() first")
+    rows = random_generator(random_state).choice(len(X), min(len(X), SAMPLE_SIZE), replace=False)
+    sample = X[np.sort(rows)].compute()
+    # A faulty row is left for the workers, who can name its place in the whole.
+    flat = sample.reshape(len(sample), -1)
+    usable = np.isfinite(flat).all(axis=1) & (flat != flat[:, :1]).any(axis=1)
+    return sample[usable] if usable.any() else sample
 
 
 class SpreadFeatures:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._archive import Saved, load
 from .._checks import real_array
 from .._io.recording import Recording
-from .._loading import load
-from .auto.sorter import from_arrays
-from .auto.sweep import labelled
-from .chunks import Chunk, chunk_length
-from .cleaning.bandpass import Bandpass
-from .cleaning.traces import Traces
-from .findings import joined
-from .results import Sorting
+from .._spikes.auto.sorter import from_arrays
+from .._spikes.auto.sweep import labelled
+from .._spikes.chunks import Chunk, chunk_length
+from .._spikes.cleaning.bandpass import Bandpass
+from .._spikes.cleaning.traces import Traces
+from .._spikes.findings import joined
+from .sorting import Sorting
 
 _LOOK_AHEAD_MS = 8.0  # for the zero-phase filter, a template's tail, and spikes that overlap it
 _SHORTEST_STEP_MS = 2.0
@@ -65,7 +65,7 @@ class OnlineSorter:
     """
 
     def __init__(self, sorting: Sorting | str | os.PathLike) -> None:
-        source = load(sorting) if isinstance(sorting, str | os.PathLike) else sorting
+        source = load(sorting, _sorting_in) if isinstance(sorting, str | os.PathLike) else sorting
         if not isinstance(source, Sorting) or "homes" not in source._learned:
             raise ValueError("an online sorter needs a Sorting with units, made by method='auto'")
         rate, band, learned = source.sampling_rate, source.parameters["band_hz"], source._learned
@@ -128,3 +128,7 @@ class OnlineSorter:
         return LiveSpikes(
             found.times, found.labels, self._traces.channels[found.channels], found.amplitudes
         )
+
+
+def _sorting_in(saved: Saved) -> Sorting | None:
+    return Sorting._from_saved(saved) if saved.kind == "Sorting" else None

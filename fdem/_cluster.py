@@ -1,0 +1,45 @@
+"""Running on a Dask cluster."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from ._blas import single_threaded_blas
+from ._extras import require
+from ._threads import Result, Task
+
+
+class Cluster:
+    """Like `Threads`, on the workers of a client. Each task is pure, so a lost one is rerun."""
+
+    def __init__(self, client: Any) -> None:
+        if not isinstance(client, require("distributed", "dask").Client):
+            raise ValueError(f"executor must be a dask.distributed.Client, not {client!r}")
+        self._client = client
+
+    def map(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> list[Result]:
+        return list(self.stream(work, tasks))
+
+    def stream(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        # As a task's result, the function travels once; scattered, it would die with its worker.
+        shipped = self._client.submit(lambda: work, pure=False)
+        in_flight = 2 * max(sum(self._client.nthreads().values()), 2)
+        pending: deque = deque()
+        for task in tasks:
+            pending.append(self._client.submit(_run, shipped, _Opaque(task), pure=False))
+            if len(pending) > in_flight:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+class _Opaque:
+    """Keeps Dask from looking into a task, and rebuilding its tuples."""
+
+    def __init__(self, task: Any) -> None:
+        self.task = task
+
+
+def _run(work: Callable[[Any], Result], wrapped: _Opaque) -> Result:
+    with single_threaded_blas():
+        return work(wrapped.task)

@@ -1,0 +1,168 @@
+# What every build of kernels.pyx holds. Shapes and dtypes are documented in src_cython/.
+
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+class Kernels(Protocol):
+    N_LANES: int
+    PANEL_WIDTH: int
+
+    def sliding_slowness(self, x: NDArray, window: int, block: int, out: NDArray) -> None: ...
+    def bandpass(
+        self, x: NDArray, feedback: NDArray, gain: float, margin: int, step: int, out: NDArray
+    ) -> None: ...
+    def screen_channels(
+        self, x: NDArray, limits: NDArray, wild: float, block: int, suspect: NDArray
+    ) -> None: ...
+    def direct_periodogram(
+        self, x: NDArray, basis: NDArray, pmf: NDArray, totals: NDArray
+    ) -> None: ...
+    def remove_means(self, x: NDArray, tile: NDArray) -> None: ...
+    def fourier_power(self, transform: NDArray, halve_last: bool, power: NDArray) -> None: ...
+    def normalise(self, power: NDArray, totals: NDArray) -> None: ...
+    def fast_periodogram(
+        self,
+        x: NDArray,
+        radices: NDArray,
+        places: NDArray,
+        turns: NDArray,
+        normalised: bool,
+        power: NDArray,
+        totals: NDArray,
+    ) -> None: ...
+    def pack(self, features: NDArray, panels: NDArray) -> None: ...
+    def em_step(
+        self,
+        panels: NDArray,
+        n: int,
+        slopes: NDArray,
+        intercepts: NDArray,
+        sums: NDArray,
+        counts: NDArray,
+        log_likelihood: NDArray,
+        entropy: NDArray,
+    ) -> None: ...
+    def classify(
+        self,
+        panels: NDArray,
+        slopes: NDArray,
+        intercepts: NDArray,
+        labels: NDArray,
+        log_density: NDArray,
+        shares: NDArray,
+    ) -> None: ...
+    def project(self, panels: NDArray, slopes: NDArray, out: NDArray) -> None: ...
+    def climb(
+        self,
+        panels: NDArray,
+        n: int,
+        overall: NDArray,
+        rule: dict[str, float],
+        until: int,
+        weights: NDArray,
+        means: NDArray,
+        sums: NDArray,
+        sizes: NDArray,
+        log_likelihood: NDArray,
+        entropy: NDArray,
+        gain: NDArray,
+        n_iter: NDArray,
+        converged: NDArray,
+    ) -> None: ...
+    def referee_step(
+        self,
+        panels: NDArray,
+        n: int,
+        slopes: NDArray,
+        intercepts: NDArray,
+        power: float,
+        shares: NDArray,
+        sums: NDArray,
+    ) -> float: ...
+    def find_peaks(self, x: NDArray, limits: NDArray, radius: int, found: NDArray) -> int: ...
+    def mark_peaks(self, x: NDArray, candidates: NDArray, radius: int, keep: NDArray) -> None: ...
+    def mark_dominant(
+        self,
+        times: NDArray,
+        channels: NDArray,
+        heights: NDArray,
+        neighbours: NDArray,
+        radius: int,
+        keep: NDArray,
+    ) -> None: ...
+    def mark_lobes(
+        self,
+        x: NDArray,
+        times: NDArray,
+        channels: NDArray,
+        around: NDArray,
+        reach: int,
+        rule: dict[str, float],
+        is_lobe: NDArray,
+    ) -> None: ...
+    def filter_bank(
+        self,
+        x: NDArray,
+        channels: NDArray,
+        n_channels: NDArray,
+        weights: NDArray,
+        taps: NDArray,
+        ranks: NDArray,
+        out: NDArray,
+    ) -> None: ...
+    def cut_windows(
+        self,
+        x: NDArray,
+        ticks: NDArray,
+        owners: NDArray,
+        channels: NDArray,
+        shifts: NDArray,
+        out: NDArray,
+    ) -> None: ...
+    def sum_windows(
+        self,
+        x: NDArray,
+        ticks: NDArray,
+        owners: NDArray,
+        amplitudes: NDArray,
+        channels: NDArray,
+        shifts: NDArray,
+        usual_energy: NDArray,
+        sums: NDArray,
+        weights: NDArray,
+    ) -> None: ...
+    def add_windows(
+        self,
+        x: NDArray,
+        ticks: NDArray,
+        owners: NDArray,
+        amplitudes: NDArray,
+        channels: NDArray,
+        n_channels: NDArray,
+        shifts: NDArray,
+        waveforms: NDArray,
+    ) -> None: ...
+    def quantise(self, x: NDArray, steps: float, out: NDArray) -> bool: ...
+    def dequantise(self, counts: NDArray, steps: float, out: NDArray) -> None: ...
+    def pursue(
+        self,
+        scores: NDArray,
+        units: NDArray,
+        pairs: NDArray,
+        overlaps: NDArray,
+        slopes: NDArray,
+        likeness: NDArray,
+        extents: NDArray,
+        neighbours: NDArray,
+        counts: NDArray,
+        shifts: NDArray,
+        span: int,
+        nudge: int,
+        dead_samples: int,
+        clean: float,
+        ticks: NDArray,
+        labels: NDArray,
+        amplitudes: NDArray,
+    ) -> int: ...
+    def multiply_add(self, rounds: int, factor: float) -> tuple[int, float]: ...

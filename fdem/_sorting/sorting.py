@@ -1,0 +1,84 @@
+"""A sorter's result, with all that can be done with it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from .._checks import one_of
+from .._exports.nwb import export_nwb
+from .._exports.phy import export_phy
+from .._exports.spikeinterface import to_spikeinterface
+from .._spikes.results import SortedSpikes
+from .._spikes.reuse import rerun
+
+WRITERS = {"phy": export_phy, "nwb": export_nwb}
+
+
+class Sorting(SortedSpikes):
+    """Spikes with the unit that fired each. See `sort_spikes`.
+
+    Attributes
+    ----------
+    labels : ndarray of shape (n_spikes,)
+        Units count from 0; noise is -1.
+    templates : ndarray of shape (n_units, n_times, n_channels)
+        Each unit's mean filtered waveform, in the recording's units, with its peak at index
+        ``n_times // 3``.
+    units : structured ndarray of shape (n_units,)
+        With the fields `channel`, `n_spikes`, `rate_hz`, `snr` (the template's peak in noise sd),
+        `refractory_violations` (the share of intervals under 1.5 ms) and `verdict` ("good",
+        "multi-unit" or "noise").
+
+    See Also
+    --------
+    Spikes : The other attributes.
+    """
+
+    def apply(
+        self,
+        source: Any,
+        sampling_rate: float | None = None,
+        *,
+        n_threads: int | None = None,
+        executor: Any = None,
+    ) -> "Sorting":
+        """Find these units in another recording, without refitting.
+
+        Parameters
+        ----------
+        source : array_like of shape (n_samples, n_channels), path or recording
+            From the same channels, at the same rate and gain.
+        sampling_rate : float, optional
+            In Hz. By default, that of this sorting.
+        n_threads, executor
+            As in `sort_spikes`.
+
+        Returns
+        -------
+        Sorting
+            With the same unit numbers and templates.
+        """
+        return Sorting(**vars(rerun(self, source, sampling_rate, n_threads, executor)))
+
+    def to_spikeinterface(self) -> Any:
+        """Convert to a SpikeInterface sorting, without the events labelled -1.
+
+        Returns
+        -------
+        spikeinterface.core.NumpySorting
+            With a segment for each of the recording's, and the figures of `units` as properties.
+        """
+        return to_spikeinterface(self)
+
+    def export(self, path: str | os.PathLike, to: str, *, overwrite: bool = False) -> None:
+        """Write the units for another program, without the events labelled -1.
+
+        Parameters
+        ----------
+        path : path
+            A new folder for phy, or a file for NWB.
+        to : {"phy", "nwb"}
+        overwrite : bool, default=False
+            Whether to replace an earlier export. One that phy has opened is never replaced.
+        """
+        WRITERS[one_of("to", to, WRITERS)](self, Path(path), overwrite)

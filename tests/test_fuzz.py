@@ -1,0 +1,8 @@
+import fuzz
+import pytest
+
+
+@pytest.mark.parametrize(("reader", "count"), [(fuzz.table, 600), (fuzz.saved_result, 150)])
+def test_damaged_files_are_read_or_refused_with_a_remedy(tmp_path, reader, count):
+    n_read = sum(fuzz.attempt(reader, seed, tmp_path) for seed in range(count))
+    assert 0.1 * count < n_read < 0.9 * count

@@ -1,0 +1,71 @@
+"""Past a limit the refusal comes before any work; at it, the answer is right."""
+
+import numpy as np
+import openpyxl
+import pytest
+import series
+from numpy.testing import assert_allclose
+
+import fdem
+from fdem._command.main import main
+from fdem._simulation import near, simulate
+
+
+class Untouchable:
+    def __array__(self, *arguments, **options):
+        raise AssertionError("the data were read before the refusal")
+
+
+@pytest.mark.parametrize(
+    ("call", "limit"),
+    [
+        (lambda: fdem.SlownessStream(2**31 + 1), 2**31),
+        (lambda: fdem.open_recording("absent.raw", 30_000, 4097, "int16"), 4096),
+        (lambda: fdem.sort_spikes(np.broadcast_to(0, (10**9, 4097)), 30_000), 4096),
+        (lambda: fdem.SpectralMixture(1001).fit(Untouchable()), 1000),
+        (lambda: fdem.SlownessMixture(max_clusters=101).fit(Untouchable()), 100),
+        (lambda: fdem.SpectralMixture(n_init=10_001).fit(Untouchable()), 10_000),
+        (lambda: fdem.periodogram(np.eye(4), n_threads=1025), 1024),
+    ],
+)
+def test_the_refusal_names_the_limit(call, limit):
+    with pytest.raises(ValueError, match=rf"limit is {limit}\b"):
+        call()
+
+
+def test_a_table_that_is_too_large_is_refused(tmp_path, capsys):
+    with open(tmp_path / "large.csv", "wb") as file:
+        file.truncate(2**28 + 1)
+    (tmp_path / "many.csv").write_text("1,2,3,4\n" * 9 + "," * 2**25)
+    for name, stray in [("far.xlsx", "XFD1048576"), ("offset.xlsx", "CZ400000")]:
+        book = openpyxl.Workbook()
+        book.active[stray] = 1
+        book.active["A1" if name == "far.xlsx" else "CY399999"] = 1
+        book.save(tmp_path / name)
+    for path in sorted(tmp_path.iterdir()):
+        assert main(["cluster", str(path), "--out", str(tmp_path / "out")]) == 1
+        assert "limit of 256 MB or 33,554,432 cells" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("scale", [1e-14, 1e12])
+def test_a_recording_sorts_at_either_end_of_its_scale_and_is_refused_beyond(scale):
+    truth = simulate(5)
+    sorting = fdem.sort_spikes(truth.traces * scale, 30_000)
+    assert (
+        near(truth.times, sorting.times, 1).mean() > 0.99 and np.isfinite(sorting.templates).all()
+    )
+    with pytest.raises(ValueError, match="check its dtype, or scale it"):
+        fdem.sort_spikes(truth.traces * scale**2, 30_000)
+
+
+def test_the_slowness_of_a_very_long_series():
+    x = np.random.default_rng(0).standard_normal(30_000_000, np.float32) + 3
+    expected = np.diff(x).var(ddof=1, dtype=float) / x.var(ddof=1, dtype=float)
+    assert_allclose(fdem.slowness(x), expected, rtol=1e-4)
+
+
+def test_a_hundred_clusters():
+    X, y = series.tones([12] * 100, n_times=512)
+    labels = fdem.SpectralMixture(100, init="k-means++", n_init=4).fit_predict(X)
+    assert np.mean([len(set(labels[y == k])) == 1 for k in range(100)]) > 0.9
+    assert len(set(labels)) == 100
