@@ -1,16 +1,16 @@
-# Each command makes .venv and builds the kernels if it has to.
+# Each command makes .venv and builds the kernels if it has to. See docs/architecture.md.
 PYTHON ?= python3
 BIN := .venv/bin
 # cython-lint runs pycodestyle from the path.
 lint: export PATH := $(abspath $(BIN)):$(PATH)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test lint bench peers clean
+.PHONY: demo test lint bench peers fuzz sanitize installs oldest emulate clean
 
 demo: .venv/built
 	$(BIN)/fdem demo
 
-test: .venv/group-test
+test: .venv/group-test .venv/extras
 	$(BIN)/pytest
 
 lint: .venv/group-lint
@@ -25,6 +25,15 @@ bench: .venv/group-bench
 peers: .venv/group-peers
 	$(BIN)/python benchmarks/sorters.py
 
+fuzz: .venv/group-test
+	$(BIN)/python tests/fuzz.py
+
+sanitize: .venv/group-test .venv/extras
+	PYTHON=$(abspath $(BIN))/python .ci/sanitize
+
+installs oldest emulate: .venv/built
+	PYTHON=$(abspath $(BIN))/python .ci/$@
+
 clean:
 	rm -rf .venv build *.egg-info fdem/_kernels/*.so
 
@@ -35,6 +44,10 @@ $(BIN)/pip:
 .venv/built: pyproject.toml setup.py $(wildcard src_cython/*) | $(BIN)/pip
 	@echo "Installing fdem and compiling its kernels; this takes a minute or two."
 	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/extras: .venv/built
+	$(BIN)/pip install --quiet --editable '.[ephys,nwb,dask,examples]'
 	@touch $@
 
 .venv/group-%: .venv/built

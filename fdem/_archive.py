@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from . import __version__
 from ._drafts import drafting
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
 

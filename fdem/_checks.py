@@ -1,6 +1,6 @@
 """Checks of what users pass in. Each error names the cause and the remedy."""
 
-import math
+import sys
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -13,14 +13,15 @@ def whole_number(name: str, value: Any, *, minimum: int, maximum: int = 2**62) -
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     if int(value) > maximum:
-        raise ValueError(f"{name} is {value}, and fdem's limit is {maximum}; lower it")
+        raise ValueError(f"{name} is {value}, and the limit is {maximum}; lower it")
     return int(value)
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else -1
-    if 0 < number < math.inf or (or_zero and number == 0):
-        return float(min(number, 1e300) if isinstance(number, int) else number)
+    number = number.item() if isinstance(number, np.generic) else number
+    if 0 < number <= sys.float_info.max or (or_zero and number == 0):
+        return float(number)
     bound = "of at least 0" if or_zero else "above 0"
     raise ValueError(f"{name} must be a finite number {bound}, not {value!r}")
 
@@ -39,7 +40,7 @@ def real_array(name: str, values: ArrayLike) -> NDArray:
         array = np.asarray(values)
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}; convert it first")

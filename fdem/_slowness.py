@@ -4,7 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike, NDArray
 
 from ._checks import real_array, whole_number
@@ -37,7 +36,7 @@ def slowness(x: ArrayLike, axis: int = -1, *, n_threads: int | None = None) -> N
         input, else float64.
     """
     x = real_array("x", x)
-    n_times = x.shape[normalize_axis_index(axis, x.ndim)]
+    n_times = x.shape[_checked_axis(axis, x)]
     if n_times < 3:
         raise ValueError(f"slowness needs at least 3 samples along axis {axis}; x has {n_times}")
     return sliding_slowness(x, n_times, axis, n_threads=n_threads).squeeze(axis)[()]
@@ -67,7 +66,7 @@ def sliding_slowness(
     """
     x = real_array("x", x)
     window = whole_number("window", window, minimum=3, maximum=MOST_WINDOW)
-    axis = normalize_axis_index(axis, x.ndim)
+    axis = _checked_axis(axis, x)
     if window > x.shape[axis]:
         raise ValueError(
             f"window={window} is longer than the {x.shape[axis]} samples along axis {axis} of x, "
@@ -80,6 +79,10 @@ def sliding_slowness(
     with Threads(n_threads) as threads:
         values = _slide(x.reshape(math.prod(before), n_samples, math.prod(after)), window, threads)
     return values.reshape(*before, n_samples - window + 1, *after).transpose(np.argsort(order))
+
+
+def _checked_axis(axis: int, x: NDArray) -> int:
+    return whole_number("axis", axis, minimum=-x.ndim, maximum=x.ndim - 1) % x.ndim
 
 
 def slowness_of_rows(x: NDArray) -> NDArray:

@@ -5,19 +5,12 @@
 
 cdef enum:
     SECTIONS = 3
-
-
-cdef struct Rows:
-    # The next cache line of each row, fetched over the 2^pace passes that the present one lasts.
-    uintptr_t first
-    uintptr_t stride
-    Py_ssize_t done
-    int pace
+    STRIP_BYTES = 256  # of each row of a wide recording, that are copied out together
 
 
 cdef inline void resonate(
     const real* feedback, real gain, const sample* x, Py_ssize_t stride, vec rest, Py_ssize_t n,
-    vec* out, Py_ssize_t out_step, Rows ahead,
+    vec* out, Py_ssize_t out_step, Ahead* ahead,
 ) noexcept nogil:
     """y[t] = x[t] - x[t - 2] - a1 y[t - 1] - a2 y[t - 2] for each row (a1, a2) of feedback."""
     cdef vec a[SECTIONS][2]
@@ -25,30 +18,60 @@ cdef inline void resonate(
     cdef vec before[SECTIONS + 1]
     cdef vec value, result
     cdef Py_ssize_t t, s
+    cdef Ahead upcoming = ahead[0]
     last[0] = before[0] = rest
     for s in range(SECTIONS):
         last[s + 1] = before[s + 1] = splat(0)
         a[s][0], a[s][1] = splat(feedback[2 * s]), splat(feedback[2 * s + 1])
     for t in range(n):
-        prefetch(<const void*>(ahead.first + ((ahead.done + t) >> ahead.pace) * ahead.stride))
+        fetch(&upcoming)
         value = load(x + t * stride)
         for s in range(SECTIONS):
             result = value - before[s] - a[s][1] * before[s + 1] - a[s][0] * last[s + 1]
             before[s], last[s], value = last[s], value, result
         before[SECTIONS], last[SECTIONS] = last[SECTIONS], value
         out[t * out_step] = value * splat(gain)
+    ahead[0] = upcoming
 
 
 cdef void filter_column(
     const real* feedback, real gain, const sample* x, Py_ssize_t stride, Py_ssize_t n,
-    Py_ssize_t margin, vec* tile, Rows ahead,
+    Py_ssize_t margin, vec* tile, Ahead* ahead,
 ) noexcept nogil:
     """n rows of x, margins included, into tile."""
     # The band has no gain at 0 Hz, so a level that was always there is a steady state.
     resonate(feedback, gain, x, stride, load(x), n, tile, 1, ahead)
-    ahead.done += n
     tile += n - 1
     resonate(feedback, gain, <const real*>tile, -LANES, splat(0), n - margin, tile, -1, ahead)
+
+
+cdef void filter_channels(
+    const real* feedback, real gain, const sample* x, Py_ssize_t width, Py_ssize_t rows,
+    Py_ssize_t margin, Py_ssize_t step, real* out, Py_ssize_t out_stride, vec* tile, sample* strip,
+) noexcept nogil:
+    """One segment, with a channel to a lane."""
+    cdef Py_ssize_t part, first, t, line, column, channel, lane
+    cdef const char* upcoming
+    cdef Py_ssize_t breadth = min(width, STRIP_BYTES // sizeof(sample))
+    cdef const sample* source = x
+    cdef real* results[LANES]
+    cdef Py_ssize_t size = rows * width
+    cdef Ahead ahead = ahead_of(x + size, size * sizeof(sample) if breadth == width else 0)
+    for part in range(ceil_div(width, breadth)):
+        first = min(part * breadth, width - breadth)
+        if breadth < width:  # the rows of a column are too far apart for the cache to hold them
+            source = strip
+            for t in range(rows):
+                upcoming = <const char*>(x + (t + 16) * width + first)
+                for line in range(STRIP_BYTES // 64 + 1):  # one more, as it need not be aligned
+                    prefetch(upcoming + min(64 * line, STRIP_BYTES - 1))
+                memcpy(strip + t * breadth, x + t * width + first, STRIP_BYTES)
+        for column in range((part * breadth - first) // LANES, ceil_div(breadth, LANES)):
+            channel = min(column * LANES, breadth - LANES)
+            filter_column(feedback, gain, source + channel, breadth, rows, margin, tile, &ahead)
+            for lane in range(LANES):
+                results[lane] = out + (first + channel + lane) * out_stride
+            scatter(tile + margin, step, ceil_div(rows - 2 * margin, step), results)
 
 
 def bandpass(
@@ -63,34 +86,22 @@ def bandpass(
     cdef Py_ssize_t n_groups = ceil_div(n * step, (10 if wide else 8 * LANES) * margin)
     cdef Py_ssize_t length = ceil_div(n, n_groups * (1 if wide else LANES))
     length = min(ceil_div(length, LANES) * LANES, n)
-    cdef Py_ssize_t rows = (length - 1) * step + 1 + 2 * margin
-    cdef Py_ssize_t group, column, channel, lane, start
-    cdef Scratch tile = Scratch(rows), samples = Scratch(0 if wide else rows * width)
+    cdef Py_ssize_t rows = (length - 1) * step + 1 + 2 * margin, group, channel, lane, start
+    cdef Scratch tile = Scratch(rows)
+    cdef Scratch samples = Scratch(rows * (STRIP_BYTES // VECTOR_BYTES if wide else width))
     cdef const sample* sources[LANES]
     cdef real* results[LANES]
-    cdef Rows ahead = Rows(0, x.strides[0] if wide else 0, 0, 1)
-    cdef Py_ssize_t sharing = 64 // (LANES * sizeof(sample))  # columns in a cache line
-    while 1 << ahead.pace < 2 * sharing:
-        ahead.pace += 1
+    cdef Ahead nothing = ahead_of(NULL, 0)
     cdef unsigned mode
     with nogil:
         mode = flush_subnormals()
         for group in range(n_groups):
             if wide:
                 start = min(group * length, n - length)
-                for column in range(ceil_div(width, LANES)):
-                    channel = min(column * LANES, width - LANES)
-                    sources[0] = &x[start * step, channel]
-                    ahead.first = <uintptr_t>(sources[0] - column % sharing * LANES) + 127
-                    if (column // sharing + 1) * sharing * LANES >= width:
-                        ahead.first = <uintptr_t>&x[(start + length - 1) * step, 0]
-                    ahead.done = column % sharing * 2 * rows
-                    filter_column(
-                        &feedback[0, 0], gain, sources[0], width, rows, margin, tile.vectors, ahead
-                    )
-                    for lane in range(LANES):
-                        results[lane] = &out[channel + lane, start]
-                    scatter(tile.vectors + margin, step, length, results)
+                filter_channels(
+                    &feedback[0, 0], gain, &x[start * step, 0], width, rows, margin, step,
+                    &out[0, start], out.shape[1], tile.vectors, <sample*>samples.vectors,
+                )
                 continue
             for lane in range(LANES):
                 sources[lane] = &x[min((group * LANES + lane) * length, n - length) * step, 0]
@@ -98,7 +109,7 @@ def bandpass(
             for channel in range(width):
                 filter_column(
                     &feedback[0, 0], gain, <const real*>(samples.vectors + channel), width * LANES,
-                    rows, margin, tile.vectors, ahead,
+                    rows, margin, tile.vectors, &nothing,
                 )
                 for lane in range(LANES):
                     results[lane] = &out[channel, min((group * LANES + lane) * length, n - length)]

@@ -3,8 +3,9 @@
 cimport cython
 from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uintptr_t
-from libc.stdlib cimport free, llabs, malloc, qsort
-from libc.string cimport memset
+from libc.stdlib cimport free, llabs, qsort
+from libc.string cimport memcpy, memset
+from posix.stdlib cimport posix_memalign
 
 cdef extern from "simd_math.h" nogil:
     # Cython takes both for scalars, and so passes their arithmetic to C as it stands.
@@ -96,14 +97,11 @@ cdef int require_within(const int32_t[:, ::1] indices, Py_ssize_t size) except -
 cdef class Scratch:
     """Uninitialised vectors, aligned to a cache line, that live as long as this object."""
 
-    cdef void* block
     cdef vec* vectors
 
     def __cinit__(self, size_t n_vectors):
-        self.block = malloc(n_vectors * sizeof(vec) + 64)
-        if self.block == NULL:
+        if posix_memalign(<void**>&self.vectors, 64, max(n_vectors * sizeof(vec), 1)):
             raise MemoryError(f"no room for {n_vectors * sizeof(vec)} bytes of scratch")
-        self.vectors = <vec*>((<uintptr_t>self.block + 63) // 64 * 64)
 
     def __dealloc__(self):
-        free(self.block)
+        free(self.vectors)

@@ -116,7 +116,7 @@ def test_the_pursuit_finds_dense_spikes_and_leaves_the_scores_of_the_residual(te
     x = twins.placed((4, 3600), waveforms, truth, WINDOWS.shifts) + rng.normal(size=(4, 3600))
     x = x.astype(np.float32)
     scores = matcher.filters.apply(x)
-    found = matcher.pursue(scores, matcher.units)
+    found = matcher.pursue(scores, matcher.units, matcher.overlaps)
     same = (found.owners == truth.owners[:, None]) & (
         abs(found.ticks - truth.ticks[:, None]) < TICKS
     )

@@ -133,11 +133,11 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
         fdem.load(tmp_path)
 
 
-def test_files_of_format_1_still_open_and_work():
+def test_files_of_every_format_still_open_and_work():
     folder, truth = Path(__file__).parent / "saved" / "format1", simulate(5)
     assert near(truth.times, fdem.load(folder / "spikes").times, 6).mean() > 0.95
-    for method in ("auto", "paper"):
-        sorting = fdem.load(folder / method)
+    for place in (folder / "auto", folder / "paper", folder.parent / "format2" / "auto"):
+        sorting = fdem.load(place)
         again = sorting.apply(truth.traces)
         scores, partners = accuracies(
             sorting.times[sorting.labels >= 0],
@@ -150,3 +150,12 @@ def test_files_of_format_1_still_open_and_work():
     for name in ("spectral", "slowness"):
         model = fdem.load(folder / name)
         assert_array_equal(model.predict(series.tones([30, 20])[0]), model.labels_)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_format_1_keeps_every_array_when_it_is_opened_and_saved_again(tmp_path, method):
+    path = Path(__file__).parent / "saved" / "format1" / method / "fdem.npz"
+    fdem.load(path).save(tmp_path)
+    with np.load(path) as stored:
+        for name in ("times", "channels", "amplitudes", "labels", "templates", "units"):
+            assert_array_equal(getattr(fdem.load(tmp_path), name), stored[name], strict=True)

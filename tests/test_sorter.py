@@ -7,6 +7,7 @@ from scipy.signal import butter, find_peaks, lfilter, sosfiltfilt
 
 import fdem
 from fdem._simulation import accuracies, near, simulate
+from fdem._spikes.findings import Findings, Waveforms
 from fdem._spikes.quality import unit_table
 
 
@@ -108,7 +109,11 @@ def test_verdicts_follow_refractoriness_and_snr():
     regular, poisson = np.arange(2000) * 900, np.sort(rng.integers(0, 1_800_000, 2000))
     trains, heights = [regular, poisson, poisson, regular[:5]], np.array([[9], [9], [2], [9]])
     labels = np.repeat(np.arange(4), [len(train) for train in trains])
-    units = unit_table(np.concatenate(trains), labels, heights, np.ones(1), 1_800_000, 30_000)
+    found, waveforms = (
+        Findings(np.concatenate(trains), labels=labels),
+        Waveforms.everywhere(heights[:, None]),
+    )
+    units = unit_table(found, waveforms, np.ones(1), 1_800_000, 30_000)
     assert units["verdict"].tolist() == ["good", "multi-unit", "noise", "multi-unit"]
     assert_allclose(units["refractory_violations"], [0, 0.05, 0.05, 0], atol=0.01)
 

@@ -121,9 +121,10 @@ def _draw_probe(ax: Axes, sorting: SortedSpikes, positions: NDArray) -> None:
     is_out = np.isin(np.arange(len(positions)), list(sorting.excluded_channels))
     ax.plot(*positions[~is_out].T, "s", color="0.85", markersize=9 if len(positions) < 65 else 2)
     ax.plot(*positions[is_out].T, "x", color="C3")
-    sizes = np.abs(sorting.templates).max(axis=1, initial=0)
+    sizes = np.abs(sorting._waveforms.values).max(axis=1, initial=0)
     weights = np.maximum(sizes - 0.4 * sizes.max(axis=1, keepdims=True), 0) + 1e-30
-    places = weights @ np.nan_to_num(positions) / weights.sum(axis=1, keepdims=True)
+    around = np.nan_to_num(positions)[sorting._waveforms.channels]
+    places = (weights[:, None] @ around)[:, 0] / weights.sum(axis=1, keepdims=True)
     colours, size = [f"C{k}" for k in range(len(places))], 30 if len(places) < _MOST_NUMBERED else 5
     ax.scatter(places[:, 0], places[:, 1], s=size, c=colours or None, zorder=3)
     for k, place in enumerate(places if len(places) < _MOST_NUMBERED else []):

@@ -16,7 +16,8 @@ _MOST_SPIKES, _MOST_DOTS = 5000, 250
 
 
 def unit_row(sorting: SortedSpikes, number: int, spikes: NDArray) -> list[object]:
-    unit, template, colour = sorting.units[number], sorting.templates[number], to_hex(f"C{number}")
+    unit, colour = sorting.units[number], to_hex(f"C{number}")
+    template = sorting._waveforms.values[number]
     per_ms = sorting.sampling_rate / 1000
     quality = Markup(
         f"<b>{unit['verdict']}</b>, channel {unit['channel']}<br>"

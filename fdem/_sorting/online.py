@@ -69,7 +69,7 @@ class OnlineSorter:
         if not isinstance(source, Sorting) or "homes" not in source._learned:
             raise ValueError("an online sorter needs a Sorting with units, made by method='auto'")
         rate, band, learned = source.sampling_rate, source.parameters["band_hz"], source._learned
-        self._recent = _Recent(source.templates.shape[2])
+        self._recent = _Recent(source._n_channels)
         self._traces = Traces.from_arrays(
             Recording([self._recent], rate), Bandpass.design(band[0], band[1], rate), learned
         )

@@ -4,12 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._checks import listing
 from .._io.segments import raw_files
 from .cleaning.survey import Survey
-from .findings import Findings, Learned
+from .findings import Findings, Learned, Waveforms
 from .job import BY_REQUEST, Job
 from .quality import unit_table
 from .results import SortedSpikes, Spikes
@@ -20,7 +19,7 @@ def assemble(
     looked: Survey | None,
     found: Findings,
     parameters: dict[str, Any],
-    sorted_into: tuple[NDArray, Learned] | None,
+    sorted_into: tuple[Waveforms, Learned] | None,
 ) -> Any:
     recording = job.recording
     good = looked.traces.channels if looked else np.empty(0, np.int64)
@@ -40,18 +39,19 @@ def assemble(
         warnings.warn(note, stacklevel=4)
     if sorted_into is None:
         return Spikes(**common)
-    templates, learned = sorted_into
+    (values, channels), learned = sorted_into
+    noise = np.ones(recording.n_channels)
     if looked:
         learned = learned | looked.traces.to_arrays() | {"noise": looked.noise}
-    whole = np.zeros((*templates.shape[:2], recording.n_channels), np.float32)
-    whole[:, :, good] = templates
-    heights, noise = np.abs(whole).max(axis=1), np.ones(recording.n_channels)
-    noise[good] = looked.noise if looked else 1
-    units = unit_table(
-        found.times, found.labels, heights, noise, recording.n_samples, recording.sampling_rate
-    )
+        noise[good] = looked.noise
+    waveforms = Waveforms(values.astype(np.float32), channels.astype(np.int64))
     return SortedSpikes(
-        **common, labels=found.labels, templates=whole, units=units, _learned=learned
+        **common,
+        labels=found.labels,
+        units=unit_table(found, waveforms, noise, recording.n_samples, recording.sampling_rate),
+        _n_channels=recording.n_channels,
+        _waveforms=waveforms,
+        _learned=learned,
     )
 
 

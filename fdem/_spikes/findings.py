@@ -26,6 +26,17 @@ class Findings(NamedTuple):
         return Findings(times, channels, amplitudes, labels, self.blanked)
 
 
+class Waveforms(NamedTuple):
+    """Each unit's mean, on the channels near it alone: all would take units x channels."""
+
+    values: NDArray  # (units, times, width)
+    channels: NDArray  # (units, width)
+
+    @classmethod
+    def everywhere(cls, values: NDArray) -> "Waveforms":
+        return cls(values, np.tile(np.arange(values.shape[2]), (len(values), 1)))
+
+
 def all_gap(traces: Traces, chunk: Chunk) -> Findings:
     return Findings(blanked=traces.first(chunk) + np.array([[0, chunk.length]]))
 

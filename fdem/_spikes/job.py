@@ -50,8 +50,8 @@ class Job:
         """Between these channels, in micrometres, if positions were given."""
         if self.positions is None:
             return None
-        places = self.positions[channels]
-        return np.linalg.norm(places[:, None] - places, axis=-1) + _FAR_UM * self.apart(channels)
+        squares = sum((axis[:, None] - axis) ** 2 for axis in self.positions[channels].T)
+        return np.sqrt(squares) + _FAR_UM * self.apart(channels)
 
     def apart(self, channels: NDArray) -> NDArray:
         """Which pairs of these channels are in different groups."""

@@ -16,7 +16,7 @@ from .chunks import Chunk
 from .cleaning.survey import Survey
 from .cleaning.traces import Piece, Traces
 from .events import Events, one_per_spike, peaks_among
-from .findings import Findings, Learned, all_gap, joined
+from .findings import Findings, Learned, Waveforms, all_gap, joined
 from .job import Job
 from .neighbours import find_neighbours
 
@@ -42,8 +42,8 @@ def detect(job: Job, survey: Survey) -> Findings:
     return joined(job.sweep(work))
 
 
-def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
-    """The labelled spikes, the templates (units, time, channels), and what `resort` needs."""
+def sort(job: Job, survey: Survey) -> tuple[Findings, Waveforms, Learned]:
+    """The labelled spikes, the units' waveforms, and what `resort` needs."""
     detector = _Detector.learn(job, survey)
     slopes, intercepts = _fit(job, detector)
     found, sums = _classify(job, detector, slopes, intercepts)
@@ -59,7 +59,7 @@ def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
         "numbers": numbers,
     }
     templates = sums[is_unit].swapaxes(1, 2) / counts[is_unit, None, None]
-    return found._replace(labels=numbers[found.labels]), templates, learned
+    return found._replace(labels=numbers[found.labels]), Waveforms.everywhere(templates), learned
 
 
 def resort(job: Job, survey: Survey, learned: Learned) -> Findings:

@@ -17,7 +17,7 @@ from . import paper
 from .assembly import assemble
 from .auto import method as auto
 from .cleaning.survey import NothingToDetect, survey
-from .findings import Findings
+from .findings import Findings, Waveforms
 from .job import (
     Job,
     Progress,
@@ -73,7 +73,8 @@ def run(
     if tolerance is not None and method != "paper":
         raise ValueError("tolerance belongs to the paper's method; choose that, or leave it out")
     window = round(stages.WINDOW_MS * rate / 1000)
-    looked, found, templates, learned = None, Findings(), np.empty((0, window, 0)), {}
+    looked, found, learned = None, Findings(), {}
+    waveforms = Waveforms.everywhere(np.empty((0, window, 1)))
     with job.threads, single_threaded_blas():
         try:
             if recording.n_samples < window:
@@ -83,10 +84,11 @@ def run(
             job.notes.append(f"No spikes: {reason}.")
         else:
             if sort:
-                found, templates, learned = stages.sort(job, looked)
+                found, near, learned = stages.sort(job, looked)
+                waveforms = near._replace(channels=looked.traces.channels[near.channels])
             else:
                 found = stages.detect(job, looked)
-    return assemble(job, looked, found, parameters, (templates, learned) if sort else None)
+    return assemble(job, looked, found, parameters, (waveforms, learned) if sort else None)
 
 
 def _geometry(

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .events import members
+from .findings import Findings, Waveforms
 
 REFRACTORY_MS = 1.5
 _UNRESOLVED_MS = 0.3  # two spikes of one unit closer than this would be found as one
@@ -24,14 +25,17 @@ UNIT_FIELDS = np.dtype(
 
 
 def unit_table(
-    times: NDArray, labels: NDArray, heights: NDArray, noise: NDArray, n_samples: int, rate: float
+    found: Findings, waveforms: Waveforms, noise: NDArray, n_samples: int, rate: float
 ) -> NDArray:
-    """heights (units, channels) are the templates' peaks, and noise (channels,) the noise's sd."""
-    units = np.zeros(len(heights), UNIT_FIELDS)
-    for k, (profile, spikes) in enumerate(zip(heights, members(labels, len(units)), strict=True)):
-        train = times[spikes]
-        channel, rate_hz = profile.argmax(), len(train) * rate / n_samples
-        snr = profile[channel] / noise[channel]
+    """noise (channels,) is the sd of the filtered noise."""
+    units, heights = (
+        np.zeros(len(waveforms.values), UNIT_FIELDS),
+        np.abs(waveforms.values).max(axis=1),
+    )
+    for k, spikes in enumerate(members(found.labels, len(units))):
+        train = found.times[spikes]
+        channel, rate_hz = waveforms.channels[k, heights[k].argmax()], len(train) * rate / n_samples
+        snr = heights[k].max() / noise[channel]
         violations = np.sum(np.diff(train) < REFRACTORY_MS * rate / 1000) / max(len(train) - 1, 1)
         # Independent intruders that are a share c of the train violate at 2 c times chance.
         chance = rate_hz * (REFRACTORY_MS - _UNRESOLVED_MS) / 1000

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import NDArray
 
 from .. import _archive
 from .._archive import Saved
+from .findings import Waveforms
 
 _FACTS = ("sampling_rate", "n_samples", "excluded_channels", "notes", "parameters")
 _ARRAYS = ("times", "channels", "amplitudes", "segment_starts", "blanked")
-_SORTING_ARRAYS = ("labels", "templates", "units")
+_SORTING_ARRAYS = ("labels", "units")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +81,13 @@ class Spikes:
         fields |= {name: saved.arrays[name] for name in _ARRAYS}
         if saved.kind == "Sorting":
             fields |= {name: saved.arrays[name] for name in _SORTING_ARRAYS}
-            fields["_learned"] = saved.under("sorter/")
+            if saved.facts["format_version"] == 1:  # which had every channel of every template
+                waveforms = Waveforms.everywhere(saved.arrays["templates"])
+                fields["_n_channels"] = waveforms.values.shape[2]
+            else:
+                waveforms = Waveforms(**saved.under("waveforms/"))
+                fields["_n_channels"] = saved.facts["n_channels"]
+            fields |= {"_waveforms": waveforms, "_learned": saved.under("sorter/")}
         columns = [fields[n] for n in ("times", "channels", "amplitudes", "labels") if n in fields]
         if {column.shape for column in columns} != {(len(fields["times"]),)}:
             raise ValueError("its columns differ in length")
@@ -107,19 +115,31 @@ class SortedSpikes(Spikes):
     """The data of a `Sorting`, which documents them."""
 
     labels: NDArray
-    templates: NDArray
     units: NDArray
+    _n_channels: int
+    _waveforms: Waveforms
     _learned: dict[str, NDArray]
+
+    @cached_property
+    def templates(self) -> NDArray:
+        """ndarray of shape (n_units, n_times, n_channels), made when it is first asked for."""
+        values, channels = self._waveforms
+        whole = np.zeros((*values.shape[:2], self._n_channels), np.float32)
+        np.put_along_axis(whole, channels[:, None], values, axis=2)
+        return whole
 
     def _to_saved(self) -> Saved:
         _, facts, arrays = super()._to_saved()
         own = {name: getattr(self, name) for name in _SORTING_ARRAYS}
         sorter = {f"sorter/{name}": array for name, array in self._learned.items()}
-        return Saved("Sorting", facts, {**arrays, **own, **sorter})
+        own |= {f"waveforms/{name}": array for name, array in self._waveforms._asdict().items()}
+        return Saved(
+            "Sorting", facts | {"n_channels": self._n_channels}, {**arrays, **own, **sorter}
+        )
 
     def __repr__(self) -> str:
         seconds = self.n_samples / self.sampling_rate
-        return f"<Sorting: {len(self.templates)} units, {len(self)} spikes in {seconds:.1f} s>"
+        return f"<Sorting: {len(self.units)} units, {len(self)} spikes in {seconds:.1f} s>"
 
 
 def plane_positions(result: Spikes) -> NDArray | None:

@@ -30,7 +30,7 @@ def rerun(
     if len(earlier.units) == 0:
         raise ValueError("this sorting has no units to look for; sort the new recording afresh")
     recording = as_recording(source, sampling_rate, usual_rate=earlier.sampling_rate)
-    rate, n_channels = earlier.sampling_rate, earlier.templates.shape[2]
+    rate, n_channels = earlier.sampling_rate, earlier._n_channels
     if recording.n_channels != n_channels or abs(recording.sampling_rate / rate - 1) > 1e-3:
         raise ValueError(
             f"the units were learned on {n_channels} channels at {rate:g} Hz, and this recording "
@@ -53,8 +53,7 @@ def rerun(
     with job.threads, single_threaded_blas():
         job.notes += _changes(job, looked)
         found = METHODS[earlier.parameters["method"]].resort(job, looked, learned)
-    kept = earlier.templates[:, :, traces.channels], learned
-    return assemble(job, looked, found, earlier.parameters, kept)
+    return assemble(job, looked, found, earlier.parameters, (earlier._waveforms, learned))
 
 
 def _changes(job: Job, before: Survey) -> list[str]:

@@ -59,16 +59,16 @@ class Matcher:
 
     def match(self, x: NDArray) -> Placed:
         """The spikes in x (channels, n), in time order."""
-        return self.pursue(self.filters.apply(x), self.units)
+        return self.pursue(self.filters.apply(x), self.units, self.overlaps)
 
-    def pursue(self, scores: NDArray, units: NDArray) -> Placed:
+    def pursue(self, scores: NDArray, units: NDArray, overlaps: Overlaps) -> Placed:
         """The spikes in scores (templates, n), which are left as those of the residual."""
         samples = self.space.samples
         span, dead = min(16 * max(1, round(samples(_SPAN_MS) / 16)), 256), samples(DEAD_MS)
         room = len(scores) * (scores.shape[1] // dead + 1)
         found = Placed(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, FLOAT32))
         count = kernels(FLOAT32).pursue(
-            scores, units, *self.overlaps, self.space.windows.shifts,
+            scores, units, *overlaps, self.space.windows.shifts,
             span, samples(_NUDGE_MS), dead, _CLEAN, *found,
         )  # fmt: skip
         return found.take(np.lexsort((found.owners[:count], found.ticks[:count])))

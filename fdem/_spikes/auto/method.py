@@ -1,10 +1,9 @@
 """The default method: whiten, learn templates from a sample, then match them to everything."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..cleaning.survey import Survey
-from ..findings import Findings, Learned
+from ..findings import Findings, Learned, Waveforms
 from ..job import Job
 from .detection import CLEAR, LIKELY
 from .learning import learn_templates
@@ -26,12 +25,12 @@ def detect(job: Job, survey: Survey) -> Findings:
     return detect_everywhere(job, Space.learn(job, survey), LIKELY)
 
 
-def sort(job: Job, survey: Survey) -> tuple[Findings, NDArray, Learned]:
-    """The labelled spikes, the templates (units, time, channels), and what `resort` needs."""
+def sort(job: Job, survey: Survey) -> tuple[Findings, Waveforms, Learned]:
+    """The labelled spikes, the units' waveforms, and what `resort` needs."""
     space = Space.learn(job, survey)
     templates = learn_templates(job, space)
     if not templates:
-        no_units = np.empty((0, space.length * space.step, len(survey.noise)))
+        no_units = Waveforms.everywhere(np.empty((0, space.length * space.step, 1)))
         return detect_everywhere(job, space, CLEAR), no_units, {}
     matcher = Matcher(space, templates)
     averaged = set(job.live_chunks.first(SAMPLE_S))

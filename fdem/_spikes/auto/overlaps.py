@@ -1,5 +1,6 @@
 """How every template shows in the scores of the others, as the pursuit kernel wants it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -26,12 +27,9 @@ class Overlaps(NamedTuple):
 
     @classmethod
     def of(cls, filters: FilterBank, n_channels: int) -> Self:
-        n_units, rank, length = filters.temporal.shape
+        n_units, _, length = filters.temporal.shape
         reach, size = length + 16, 2 * length + 64
-        spatial = np.zeros((n_units, rank, n_channels), FLOAT32)
-        for u, width in enumerate(filters.n_channels):
-            spatial[u][:, filters.channels[u, :width]] = filters.spatial[u, :, :width]
-        norms = np.linalg.norm(spatial, axis=(1, 2))
+        norms = np.linalg.norm(filters.spatial, axis=(1, 2))
         spectra = scipy.fft.rfft(filters.temporal, size)
         derivative = (2j * np.pi * np.fft.rfftfreq(size)).astype(np.complex64)
 
@@ -40,14 +38,13 @@ class Overlaps(NamedTuple):
             np.zeros((n_units, n_units), FLOAT32),
         )
         lags, tables, count = np.arange(-reach, reach), [], 0
-        for u in range(n_units):
-            grams = (spatial[u:].reshape(-1, n_channels) @ spatial[u].T).reshape(-1, rank, rank)
-            least = _NEGLIGIBLE * np.minimum(norms[u], norms[u:])
+        for u, others, grams in _spatial_products(filters, n_channels):
+            least = _NEGLIGIBLE * np.minimum(norms[u], norms[others])
             meet = np.flatnonzero(np.linalg.norm(grams, axis=(1, 2)) > least)
+            others = others[meet]
             mixed = (grams[meet] @ spectra[u].view(FLOAT32)).view(np.complex64)
-            cross = (mixed * spectra[u + meet].conj()).sum(axis=1)
+            cross = (mixed * spectra[others].conj()).sum(axis=1)
             values, slopes = scipy.fft.irfft(np.stack([cross, cross * derivative]), size)
-            others = u + meet
             likeness[u, others] = likeness[others, u] = (
                 values.max(axis=1) / norms[u] / norms[others]
             )
@@ -65,12 +62,14 @@ class Overlaps(NamedTuple):
         high = np.clip(reach - matters[:, ::-1].argmax(axis=1), 1, length)
         widths = rounded_up(high - low, 16)
         low = np.minimum(low, length - widths)
-        order = np.argsort(np.where(pairs < 0, np.inf, -likeness), axis=1, kind="stable")
-        counts = np.column_stack([(pairs >= 0).sum(axis=1), (likeness > _RIVALS).sum(axis=1)])
-        extents = np.column_stack([low, low + widths])
-        return cls(
-            pairs, values, slopes, likeness, *(a.astype(np.int32) for a in (extents, order, counts))
-        )
+        extents = np.column_stack([low, low + widths]).astype(np.int32)
+        return cls(pairs, values, slopes, likeness, extents, *_ranked(pairs, likeness))
+
+    def among(self, units: NDArray) -> Self:
+        """For these units alone, numbered from 0."""
+        pairs, likeness = (table[np.ix_(units, units)] for table in (self.pairs, self.likeness))
+        neighbours, counts = _ranked(pairs, likeness)
+        return self._replace(pairs=pairs, likeness=likeness, neighbours=neighbours, counts=counts)
 
     @property
     def reach(self) -> int:
@@ -78,3 +77,28 @@ class Overlaps(NamedTuple):
 
     def met_by(self, unit: int) -> NDArray:
         return self.neighbours[unit, : self.counts[unit, 0]]
+
+
+def _spatial_products(
+    filters: FilterBank, n_channels: int
+) -> Iterator[tuple[int, NDArray, NDArray]]:
+    """Each unit, those from it on that share a channel, and their products (others, rank, rank)."""
+    is_used = np.arange(filters.channels.shape[1]) < filters.n_channels[:, None]
+    users = np.zeros((n_channels, len(is_used)), bool)
+    users[filters.channels[is_used], np.nonzero(is_used)[0]] = True
+    for u, (channels, spatial, _) in enumerate(filters.each()):
+        others = u + np.flatnonzero(users[channels, u:].any(axis=0))
+        own = np.zeros((n_channels, filters.spatial.shape[1]), FLOAT32)
+        own[channels, : len(spatial)] = spatial.T
+        yield u, others, filters.spatial[others] @ own[filters.channels[others]]
+
+
+def _ranked(pairs: NDArray, likeness: NDArray) -> tuple[NDArray, NDArray]:
+    """The `neighbours` and `counts`."""
+    rows, columns = np.nonzero(pairs >= 0)
+    alike, n_met = likeness[rows, columns], np.bincount(rows, minlength=len(pairs))
+    neighbours = np.zeros_like(pairs)
+    places = np.arange(len(rows)) - (np.cumsum(n_met) - n_met)[rows]
+    neighbours[rows, places] = columns[np.lexsort((-alike, rows))]
+    n_rivals = np.bincount(rows[alike > _RIVALS], minlength=len(pairs))
+    return neighbours, np.column_stack([n_met, n_rivals]).astype(np.int32)

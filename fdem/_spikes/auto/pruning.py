@@ -36,13 +36,14 @@ def _explain(matcher: Matcher, units: NDArray, u: int) -> tuple[Placed, float]:
     overlaps, reach, met = matcher.overlaps, matcher.overlaps.reach, matcher.overlaps.met_by(u)
     start = reach // 2
     own_scores = overlaps.values[overlaps.pairs[u, met]]
-    scores = np.zeros((len(units), 3 * reach), np.float32)
-    scores[met, start : start + 2 * reach] = own_scores
-    parts = matcher.pursue(scores, units)
+    scores = np.zeros((len(met), 3 * reach), np.float32)
+    scores[:, start : start + 2 * reach] = own_scores
+    parts = matcher.pursue(scores, units[met], overlaps.among(met))
 
     # The fit takes <w, fit> + <w - fit, fit> out of <w, w>.
-    scores[met, start : start + 2 * reach] += own_scores
+    scores[:, start : start + 2 * reach] += own_scores
     taken = parts.amplitudes @ matcher.space.windows.at(scores, parts.ticks, parts.owners)
+    parts = parts._replace(owners=met[parts.owners])
     strain = units[parts.owners, STIFFNESS] @ (parts.amplitudes - 1) ** 2
     left = matcher.templates[u].energy - taken + strain
     return parts._replace(ticks=parts.ticks - (start + reach) * TICKS), float(left)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..events import members
-from ..findings import Findings
+from ..findings import Findings, Waveforms
 from .clustering import SMALLEST
 from .matching import DEAD_MS, ENERGY, STIFFNESS, Matcher
 from .merging import neurons
@@ -42,8 +42,8 @@ class UnitMap(NamedTuple):
 
 def find_units(
     matcher: Matcher, found: Findings, waveforms: NDArray, n_samples: int
-) -> tuple[UnitMap, NDArray]:
-    """The units, in channel order, and a template (time, channels) for each."""
+) -> tuple[UnitMap, Waveforms]:
+    """The units, in channel order, and the waveform of each."""
     space, (n_templates, _, length) = matcher.space, waveforms.shape
     by_template = members(found.labels, n_templates)
     leaders, lags = neurons(matcher, [found.times[spikes] for spikes in by_template], n_samples)
@@ -60,12 +60,13 @@ def find_units(
     numbers[kept] = np.arange(len(kept))
     shifts = lags + columns[leaders] - space.before * space.step
 
-    templates = np.zeros((len(kept), length, len(space.channels)), np.float32)
-    for out, leader in zip(templates, kept, strict=True):
+    means = np.empty((len(kept), length, waveforms.shape[1]), np.float32)
+    for out, leader in zip(means, kept, strict=True):
         padded = np.pad(waveforms[leader], ((0, 0), (length, length)))
         start = length + columns[leader] - length // 3
-        out[:, space.channels[matcher.homes[leader]]] = padded[:, start : start + length].T
-    return UnitMap(numbers[leaders], shifts, channels, peaks), templates
+        out[:] = padded[:, start : start + length].T
+    around = space.channels[matcher.homes[kept]]
+    return UnitMap(numbers[leaders], shifts, channels, peaks), Waveforms(means, around)
 
 
 def _is_background(unit: NDArray, amplitudes: NDArray) -> bool:

@@ -1,5 +1,6 @@
 """Making the noise white, across channels and in time, so that least squares is the best fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -37,12 +38,22 @@ class Whitener:
 
         # Colour in time would let the low frequencies decide the mixing, so it goes first.
         _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, n_taps)
-        mixing = _local_whitening(*_covariance(spectra * gain, quiet, band), distance)
-        mixed = (mixing @ spectra.reshape(len(mixing), -1).view(np.float32)).view(np.complex64)
-        power = _power(mixed.reshape(spectra.shape), quiet)
+        mixing, power = [], np.empty((len(spectra), len(band)), np.float32)
+        for block, around in _blocks(distance, len(spectra)):
+            statistics = _covariance(spectra[around] * gain, quiet[around], band)
+            local = None if distance is None else distance[np.ix_(around, around)]
+            rows = _local_whitening(*statistics, local, np.searchsorted(around, block))
+            mixed = rows @ spectra[around].reshape(len(around), -1).view(np.float32)
+            power[block] = _power(
+                mixed.view(np.complex64).reshape(spectra[block].shape), quiet[block]
+            )
+            mixing += [(around[row != 0], (row / survey.noise[around])[row != 0]) for row in rows]
         taps, gain = _flattening(power.mean(axis=0), band, n_taps)
-        mixing *= np.sqrt(band.sum() / (power @ gain**2))[:, None] / survey.noise
-        filters = [LowRank(np.flatnonzero(w), w[w != 0][None], taps[None]) for w in mixing]
+        scales = np.sqrt(band.sum() / (power @ gain**2))
+        filters = [
+            LowRank(channels, scale * weights[None], taps[None])
+            for (channels, weights), scale in zip(mixing, scales, strict=True)
+        ]
         return cls(step, FilterBank.of(filters), float(np.sqrt(band.mean())))
 
     @property
@@ -80,6 +91,17 @@ def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDA
     return scipy.fft.rfft(frames), quiet
 
 
+def _blocks(distance: NDArray | None, n_channels: int) -> Iterator[tuple[NDArray, NDArray]]:
+    """Runs of channels, each with all that they may be mixed with. Without positions, any may."""
+    if distance is None:
+        yield np.arange(n_channels), np.arange(n_channels)
+        return
+    for block in np.array_split(np.arange(n_channels), 1 + n_channels // 128):
+        rank = min(_MOST_MIXED, n_channels) - 1
+        reach = np.partition(distance[block], rank, axis=1)[:, rank, None]
+        yield block, np.flatnonzero((distance[block] <= reach).any(axis=0))
+
+
 def _power(spectra: NDArray, quiet: NDArray) -> NDArray:
     shares = (quiet / quiet.sum(axis=1, keepdims=True)).astype(np.float32)
     return (shares[:, None] @ (spectra.real**2 + spectra.imag**2))[:, 0] + 1e-12
@@ -93,8 +115,10 @@ def _covariance(spectra: NDArray, quiet: NDArray, band: NDArray) -> tuple[NDArra
     return flat @ flat.T / frames, frames * band.sum()
 
 
-def _local_whitening(covariance: NDArray, counts: NDArray, distance: NDArray | None) -> NDArray:
-    """Each row is from the inverse square root of the covariance among a channel's likest."""
+def _local_whitening(
+    covariance: NDArray, counts: NDArray, distance: NDArray | None, channels: NDArray
+) -> NDArray:
+    """A row for each of `channels`, of the inverse square root of the covariance of its likest."""
     sd = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(sd, sd)
     # Mixing on a chance correlation would copy spikes to channels where no template covers them.
@@ -102,14 +126,14 @@ def _local_whitening(covariance: NDArray, counts: NDArray, distance: NDArray | N
     unlike = -np.abs(correlation) if distance is None else distance.copy()
     np.fill_diagonal(unlike, -np.inf)
     np.fill_diagonal(real, True)
-    mixing = np.zeros_like(correlation)
-    for channel, row in enumerate(unlike):
-        likest = np.argsort(row, kind="stable")[:_MOST_MIXED]
+    mixing = np.zeros((len(channels), len(sd)), np.float32)
+    for row, channel in zip(mixing, channels, strict=True):
+        likest = np.argsort(unlike[channel], kind="stable")[:_MOST_MIXED]
         likest = likest[real[channel, likest]]
         values, vectors = np.linalg.eigh(correlation[np.ix_(likest, likest)].astype(np.float64))
         # Pairs are measured on different frames, so the smallest eigenvalues are not to be trusted.
         floor = max(_SPATIAL_FLOOR, -3 * values[0])
-        mixing[channel, likest] = vectors[0] / np.sqrt(np.maximum(values, floor)) @ vectors.T
+        row[likest] = vectors[0] / np.sqrt(np.maximum(values, floor)) @ vectors.T
     return mixing * (sd.mean() / sd)
 
 
