@@ -1,5 +1,6 @@
 """Running on a Dask cluster."""
 
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -22,7 +23,8 @@ class Cluster:
 
     def stream(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         # As a task's result, the function travels once; scattered, it would die with its worker.
-        shipped = self._client.submit(lambda: work, pure=False)
+        parcel = require("cloudpickle", "dask").dumps(work)
+        shipped = self._client.submit(_Parcel, parcel, pure=False)
         in_flight = 2 * max(sum(self._client.nthreads().values()), 2)
         pending: deque = deque()
         for task in tasks:
@@ -33,6 +35,18 @@ class Cluster:
             yield pending.popleft().result()
 
 
+class _Parcel:
+    """A function that is passed on as it was sent. Running, it fills caches, and a worker that
+    pickled it for another at that moment would fail.
+    """
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled, self.work = pickled, pickle.loads(pickled)
+
+    def __reduce__(self) -> tuple:
+        return _Parcel, (self._pickled,)
+
+
 class _Opaque:
     """Keeps Dask from looking into a task, and rebuilding its tuples."""
 
@@ -40,6 +54,6 @@ class _Opaque:
         self.task = task
 
 
-def _run(work: Callable[[Any], Result], wrapped: _Opaque) -> Result:
+def _run(parcel: _Parcel, wrapped: _Opaque) -> Any:
     with single_threaded_blas():
-        return work(wrapped.task)
+        return parcel.work(wrapped.task)

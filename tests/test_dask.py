@@ -3,7 +3,11 @@
 import dataclasses
 import logging
 import os
+import pickle
+import threading
+import time
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import pytest
@@ -13,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.metrics import adjusted_rand_score as ari
 
 import fdem
+from fdem._cluster import Cluster, _Parcel
 from fdem._command.main import main
 from fdem._io.recording import Recording
 from fdem._io.segments import BinarySegment
@@ -67,6 +72,19 @@ def test_a_worker_lost_in_mid_run_changes_nothing(client, path, tmp_path):
     deadly = Recording([Deadly(path, plain.shape, plain.dtype)], 30_000.0)
     assert_identical(fdem.sort_spikes(deadly, executor=client), fdem.sort_spikes(plain))
     assert token.exists()
+
+
+def test_work_travels_between_workers_without_what_it_has_cached(client):
+    cache = {}
+
+    def work(task):
+        cache[task] = threading.Lock()  # which cannot be pickled
+        time.sleep(0.01)
+        return task
+
+    assert Cluster(client).map(work, range(60)) == list(range(60))
+    parcel = _Parcel(cloudpickle.dumps(work))
+    assert parcel.work(1) == 1 == pickle.loads(pickle.dumps(parcel)).work(1)
 
 
 def test_the_command_takes_a_scheduler(client, path, tmp_path):

@@ -2,14 +2,19 @@
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
+import series
 from matplotlib import pyplot
 
+import fdem
+from fdem._command.main import main
 from fdem._simulation import simulate
 
 ROOT = Path(__file__).parents[1]
@@ -65,8 +70,16 @@ def test_beyond_series(example):
 def test_the_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulate(10).traces.tofile("tetrode.raw")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+    levels = np.exp(np.cumsum(series.tones([9, 9], n_times=40)[0].T / 50, axis=0))
+    table = pd.DataFrame(
+        levels, range(1970, 2010), ["United States", *map("s {}x".format, range(17))]
+    )
+    table.to_csv("income.csv", index_label="year")
+    names, readme = {}, (ROOT / "README.md").read_text(encoding="utf-8")
+    for line in re.findall(r"^fdem (\w+ .*--out .*)", readme, re.MULTILINE):
+        assert main(shlex.split(line)) == 0
+    assert len(fdem.load("sorted").units) == 4 and len(fdem.load("clusters").labels_) == 17
+    for block in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(block, names)
     assert len(names["sorting"].units) == 4
     assert names["model"].n_clusters_ == 2
