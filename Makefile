@@ -46,8 +46,9 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
+# By name, the project counts as installed, and is not compiled again.
 .venv/extras: .venv/built
-	$(BIN)/pip install --quiet --editable '.[ephys,nwb,dask,examples]'
+	$(BIN)/pip install --quiet 'fdem-spectral[ephys,nwb,dask,examples]'
 	@touch $@
 
 .venv/group-%: .venv/built

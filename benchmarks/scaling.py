@@ -1,4 +1,4 @@
-"""How the sorter's time and peak memory grow with duration and with channels."""
+"""How time and peak memory grow, from a usual size of each job to ten times that."""
 
 import json
 import subprocess
@@ -6,46 +6,99 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from fdem._simulation import simulate
 
-SIZES = [(60, 16), (600, 16), (6000, 16), (60, 32), (60, 96), (60, 384)]  # seconds, channels
-MINUTE = 60
-
-# A process of its own, so that the peak is the sorter's alone.
-SORT = """
+# A process of its own, so that the peak is this job's alone.
+MEASURE = """
 import json, re, sys, time
-import fdem
-path, positions = sys.argv[1], json.loads(sys.argv[2])
-recording, sort = fdem.open_recording(path, 30_000, len(positions), "int16"), fdem.sort_spikes
+import numpy as np, fdem
+def noise(*shape):
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
+exec(sys.argv[1])
 started = time.perf_counter()
-sorting = sort(recording, channel_positions=positions, n_threads=2)
+result = eval(sys.argv[2])
 peak_kb = int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
-print(json.dumps([time.perf_counter() - started, peak_kb / 1024, len(sorting.units)]))
+print(json.dumps([time.perf_counter() - started, peak_kb / 1024, result]))
 """
 
 
+def in_a_process(preparation, job):
+    """The seconds that the job takes, the peak memory in MB, and its value."""
+    output = subprocess.check_output([sys.executable, "-c", MEASURE, preparation, job])
+    return json.loads(output.splitlines()[-1])
+
+
 def sort_in_a_process(path, positions):
-    """The seconds taken, the peak memory in MB, and the number of units."""
-    command = [sys.executable, "-c", SORT, str(path), json.dumps(positions.tolist())]
-    return json.loads(subprocess.check_output(command))
+    np.save(path.with_suffix(".npy"), positions)
+    preparation = (
+        f"places, sort = np.load({str(path.with_suffix('.npy'))!r}), fdem.sort_spikes\n"
+        f"recording = fdem.open_recording({str(path)!r}, 30_000, len(places), 'int16')"
+    )
+    return in_a_process(preparation, "len(sort(recording, None, places, n_threads=2).units)")
+
+
+def long_sort(folder, minutes):
+    minute = simulate(60, 16, 8)
+    with open(folder / "a.raw", "wb") as file:
+        for _ in range(minutes):
+            minute.traces.tofile(file)
+    return sort_in_a_process(folder / "a.raw", minute.positions)
+
+
+def wide_sort(folder, n_channels, seconds=10):
+    width = min(n_channels, 96)
+    parts = [simulate(seconds, width, width // 2, seed=s) for s in range(n_channels // width)]
+    np.hstack([part.traces for part in parts]).tofile(folder / "a.raw")
+    places = [part.positions + np.array([0, 12.5 * width * i]) for i, part in enumerate(parts)]
+    return sort_in_a_process(folder / "a.raw", np.vstack(places))
+
+
+def slowness(folder, window):
+    preparation = "x, slide = noise(2_000_000, 32), fdem.sliding_slowness"
+    return in_a_process(preparation, f"len(slide(x, {window}))")
+
+
+def clusters(folder, n_clusters, n_series=100_000):
+    preparation = (
+        f"X = noise({n_series}, 256)\n"
+        "X += np.sin(np.outer(np.arange(len(X)) % 80 + 5, np.arange(256) / 40), dtype='f4')\n"
+        f"model = fdem.SpectralMixture({n_clusters!r})"
+    )
+    return in_a_process(preparation, "model.fit(X).n_clusters_")
+
+
+def table(folder, n_series):
+    values = np.random.default_rng(0).normal(size=(n_series, 200)).round(4).tolist()
+    rows = [["name", *range(1800, 2000)], *([f"site {i}", *row] for i, row in enumerate(values))]
+    (folder / "a.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    words = ["cluster", str(folder / "a.csv"), "--out", str(folder), "--overwrite"]
+    preparation = "import fdem._command.cluster\nfrom fdem._command.main import main"
+    return in_a_process(preparation, f"main({words!r})")
+
+
+JOBS = [
+    ("sort 16 channels: minutes", long_sort, (1, 10, 100)),
+    ("sort 10 s: channels", wide_sort, (32, 384, 3840)),
+    ("slowness of 2M x 32: window", slowness, (55, 5000, 50_000)),
+    ("fit 100,000 x 256: K", clusters, (8, 80)),
+    ("choose K: series of 256", lambda folder, n: clusters(folder, "auto", n), (10**5, 10**6)),
+    ("`fdem cluster`: rows of 200", table, (2000, 20_000)),
+]
 
 
 def main():
-    print("| seconds | channels | units (true) | time (s) | ns a sample | peak MB |")
-    print("|---|---|---|---|---|---|")
-    for seconds, n_channels in SIZES:
+    print("| job | size | seconds | peak MB |\n|---|---|---|---|")
+    for name, job, sizes in JOBS:
         with tempfile.TemporaryDirectory() as scratch:
-            path, minute = Path(scratch, "a.raw"), simulate(MINUTE, n_channels, n_channels // 2)
-            with open(path, "wb") as file:
-                for _ in range(seconds // MINUTE):
-                    minute.traces.tofile(file)
-            taken, peak, n_units = sort_in_a_process(path, minute.positions)
-        pace = 1e9 * taken / (seconds * 30_000 * n_channels)
-        print(
-            f"| {seconds} | {n_channels} | {n_units} ({n_channels // 2}) | {taken:.1f} "
-            f"| {pace:.0f} | {peak:.0f} |",
-            flush=True,
+            seconds, peaks, _ = zip(*(job(Path(scratch), size) for size in sizes), strict=True)
+        columns = (
+            map("{:,}".format, sizes),
+            map("{:.3g}".format, seconds),
+            map("{:,.0f}".format, peaks),
         )
+        print("|", " | ".join([name, *map(" / ".join, columns)]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ class Cluster:
         in_flight = 2 * max(sum(self._client.nthreads().values()), 2)
         pending: deque = deque()
         for task in tasks:
-            pending.append(self._client.submit(_run, shipped, _Opaque(task), pure=False))
+            pending.append(self._client.submit(_run, shipped, pickle.dumps(task), pure=False))
             if len(pending) > in_flight:
                 yield pending.popleft().result()
         while pending:
@@ -47,13 +47,7 @@ class _Parcel:
         return _Parcel, (self._pickled,)
 
 
-class _Opaque:
-    """Keeps Dask from looking into a task, and rebuilding its tuples."""
-
-    def __init__(self, task: Any) -> None:
-        self.task = task
-
-
-def _run(parcel: _Parcel, wrapped: _Opaque) -> Any:
+def _run(parcel: _Parcel, task: bytes) -> Any:
+    """Left to Dask, a task's tuples would be rebuilt, and its arrays would come unaligned."""
     with single_threaded_blas():
-        return parcel.work(wrapped.task)
+        return parcel.work(pickle.loads(task))

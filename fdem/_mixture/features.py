@@ -41,6 +41,12 @@ class Features:
         self.panels = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
         self.blocks = spans(n_rows, min(max(_BLOCK_VALUES // width // 64, 4), 256) * 64)
 
+    def __setstate__(self, state: dict) -> None:
+        """Dask may hand over the panels at any address."""
+        panels = aligned_empty(state["panels"].shape, state["dtype"])
+        panels[:] = state["panels"]
+        self.__dict__ = state | {"panels": panels}
+
     @property
     def is_small(self) -> bool:
         return len(self.blocks) == 1

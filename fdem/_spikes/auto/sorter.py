@@ -34,6 +34,7 @@ def to_arrays(matcher: Matcher, units: UnitMap) -> dict[str, NDArray]:
 def from_arrays(
     traces: Traces, top_hz: float, arrays: Mapping[str, NDArray]
 ) -> tuple[Matcher, UnitMap]:
+    arrays = {name: array.copy() for name, array in arrays.items()}  # unpickled, may be unaligned
     whitening, bank = (
         FilterBank(*(arrays[f"{prefix}/{name}"] for name in FilterBank._fields))
         for prefix in ("whitening", "templates")
