@@ -22,7 +22,7 @@ from fdem._bench.signals import detection_race, periodogram_race, slowness_race
 from fdem._bench.table import Table
 from fdem._kernels import available_targets
 
-SECONDS = 0.4  # for each contender
+SECONDS = 0.3  # for each contender
 CHANNELS = (1, 4, 32, 384)
 KERNELS = {
     "slowness": [
@@ -129,6 +129,7 @@ def main():
             print("Timing", part)
             for times in PARTS[part](targets, Path(scratch)):
                 table.add(times)
+                print(times)
     missed = list(misses(table.cells))
     arguments.json.parent.mkdir(parents=True, exist_ok=True)
     arguments.json.write_text(json.dumps(table.to_json() | {"missed": missed}, indent=1))

@@ -49,8 +49,8 @@ def beside_peers(targets, folder):
             {name: partial(by_peer, name, recording) for name in names},
             lambda sorting, truth=truth: accuracy(sorting, truth) > 0.5,
         )
-        yield timing.run(replace(race, peers={}), targets, 1, 3)
-        yield with_slow_peers(race, targets, 2, 3)
+        yield timing.run(replace(race, peers={}), targets, 1, 1.5)
+        yield with_slow_peers(race, targets, 2, 1.5)
 
 
 def against_the_clock(targets, folder):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 from sklearn.mixture import GaussianMixture
 
+from .._kernels import target
 from .._mixture.em import Mixture, maximise
 from .._mixture.families import KullbackLeibler
 from .._mixture.features import Features, Statistics
@@ -25,11 +26,14 @@ def iteration_race(n_series: int, n_bins: int, n_clusters: int) -> Race:
     pmf = periodogram(noise(n_series, 2 * n_bins))[1]
     spectra = (pmf[:n_clusters] + 3 * pmf.mean(axis=0)) / 4
     weights = np.full(n_clusters, 1 / n_clusters, np.float32)
-    features, start = Features.of(pmf, Threads(1)), Mixture(weights[None], spectra[None])
+    start, packed = Mixture(weights[None], spectra[None]), dict[str, Features]()
     slopes, intercepts = 2 * n_bins * np.log(spectra), np.log(weights)
     columns = np.ascontiguousarray(pmf.T)
 
     def by_fdem(threads: int) -> NDArray:
+        if target() not in packed:  # each has its own layout
+            packed[target()] = Features.of(pmf, Threads(1))
+        features = packed[target()]
         with Threads(threads) as features.threads:
             found = features.statistics(*start.linear_form(KullbackLeibler(2 * n_bins)))
         return maximise(found.sums, found.cluster_sizes, features.mean).means[0]
@@ -90,12 +94,14 @@ def search_race(n_series: int, *, plain: bool) -> Race:
             for k in range(1, _MOST_CLUSTERS + 1)
         ]
 
-    expected = by_fdem(1)
+    expected, _NumpyFeatures.products = by_fdem(1), 0
+    same_search(1)
     return Race(
         f"K in 1..9, {n_series:,} series, {'plain restarts' if plain else 'same schedule'}",
         by_fdem,
         {"NumPy": plain_search if plain else same_search},
         lambda curve: np.allclose(curve - expected, 0, atol=0.03 * np.ptp(expected)),
+        {"FMA": _NumpyFeatures.products},
     )
 
 
@@ -137,12 +143,14 @@ class _NumpyFeatures(Features):
     """Passes by NumPy, with the restarts in one product. They are spared the entropy."""
 
     is_small = False
+    products = 0  # multiply-adds so far
 
     def store(self, block: slice, rows: NDArray) -> None:
         super().store(block, rows)
         self._table, self._columns = rows, np.ascontiguousarray(rows.T)
 
     def _accumulate(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
+        _NumpyFeatures.products += 2 * slopes.size * self.n_rows
         scores = (slopes.reshape(-1, self.width) @ self._columns).reshape(*intercepts.shape, -1)
         shares, likelihood = _softmax(scores, intercepts)
         sums = (shares.reshape(-1, self.n_rows) @ self._table).reshape(slopes.shape)

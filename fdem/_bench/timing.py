@@ -1,5 +1,6 @@
 """A race, and how it is timed."""
 
+import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +12,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 Contender = Callable[[int], Any]  # is told how many threads it may use
+
+_TURNS = 2
+_SLOW = 10  # times its allowance; such a contender gets one turn
+_SPIN_S = 0.12  # for which the idle threads of BLAS and OpenMP keep a core busy
 
 
 @dataclass
@@ -49,18 +54,22 @@ def run(race: Race, targets: Sequence[str], threads: int, seconds: float) -> Tim
 
 
 def best_times(contenders: dict[str, Contender], threads: int, seconds: float) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-
-    def is_due(taken: list[float]) -> bool:
-        wants_more = sum(taken) < seconds or (len(taken) < 5 and min(taken) < 2 * seconds)
-        return wants_more and len(taken) < 100
-
-    while due := [name for name, taken in times.items() if is_due(taken)]:
-        for name in due:  # in turns, so that a slow spell of the machine falls on all
-            started = time.perf_counter()
-            contenders[name](threads)
-            times[name].append(time.perf_counter() - started)
-    return {name: min(taken) for name, taken in times.items()}
+    """In turns, so that a slow spell of the machine falls on all; and in bursts, so that each
+    runs in its own caches.
+    """
+    best = dict.fromkeys(contenders, math.inf)
+    for turn in range(_TURNS):
+        for name, contender in contenders.items():
+            if turn and best[name] > _SLOW * seconds:
+                continue
+            time.sleep(_SPIN_S * (threads > 1))
+            taken: list[float] = []
+            while sum(taken) < seconds / _TURNS or (len(taken) < 2 and taken[0] < seconds):
+                started = time.perf_counter()
+                contender(threads)
+                taken.append(time.perf_counter() - started)
+            best[name] = min(best[name], *taken)
+    return best
 
 
 def _on_target(target: str, contender: Contender, threads: int) -> Any:

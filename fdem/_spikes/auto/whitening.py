@@ -104,7 +104,8 @@ def _blocks(distance: NDArray | None, n_channels: int) -> Iterator[tuple[NDArray
 
 def _power(spectra: NDArray, quiet: NDArray) -> NDArray:
     shares = (quiet / quiet.sum(axis=1, keepdims=True)).astype(np.float32)
-    return (shares[:, None] @ (spectra.real**2 + spectra.imag**2))[:, 0] + 1e-12
+    parts = (shares[:, None] @ np.square(spectra.view(np.float32)))[:, 0]
+    return parts[:, ::2] + parts[:, 1::2] + 1e-12
 
 
 def _covariance(spectra: NDArray, quiet: NDArray, band: NDArray) -> tuple[NDArray, NDArray]:

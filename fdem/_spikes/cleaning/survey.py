@@ -94,10 +94,10 @@ def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:
     seconds = np.clip(_SAMPLE_VALUES / (rate * nominal_width(recording.n_channels)), *_SAMPLE_S)
     length, gap = math.ceil(_PIECE_S * rate), gap_length(rate / 1000)
     wanted = math.ceil(seconds / _PIECE_S)
-    parts = [part for chunk in islice(job.live_chunks, _CHUNKS) for part in chunk.split(length)]
-    parts = sorted(part for part in parts if part.is_live(recording))
-    if len(parts) > wanted:
-        parts = [parts[i * len(parts) // wanted] for i in range(wanted)]
+    every = sorted(p for chunk in islice(job.live_chunks, _CHUNKS) for p in chunk.split(length))
+    parts = _evenly(every, wanted)
+    if not all(part.is_live(recording) for part in parts):
+        parts = _evenly([part for part in every if part.is_live(recording)], wanted)
     stride = 1 + sum(part.length for part in parts) // _MOST_FOR_STEPS
 
     def live_steps(part: Chunk) -> tuple[Chunk, NDArray]:
@@ -108,6 +108,11 @@ def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:
             return part, np.subtract(x[rows + 1], x[rows], dtype=np.result_type(x, np.float32))
 
     return [(part, steps) for part, steps in job.threads.map(live_steps, parts) if len(steps)]
+
+
+def _evenly(parts: list[Chunk], most: int) -> list[Chunk]:
+    count = min(len(parts), most)
+    return [parts[i * len(parts) // count] for i in range(count)]
 
 
 def _first_readings(recording: Recording, chunk: Chunk) -> NDArray:
