@@ -134,6 +134,13 @@ def test_more_clusters_than_distinct_series_gives_fewer(likelihood, init, n_clus
     assert ari(np.arange(12) % 3, model.labels_) == 1
 
 
+@pytest.mark.parametrize("likelihood", ["kl", "whittle", "auto"])
+@pytest.mark.parametrize("n_clusters", [7, "auto"])
+def test_fit_predict_equals_fit_then_predict_with_many_restarts(likelihood, n_clusters):
+    X, model = series.paper_simulation(0)[0], SpectralMixture(n_clusters, likelihood=likelihood)
+    assert_array_equal(model.fit_predict(X), clone(model).fit(X).predict(X))
+
+
 def test_one_series_is_one_cluster():
     assert_array_equal(SpectralMixture().fit_predict(series.tones([1])[0]), [0])
 
