@@ -11,6 +11,7 @@ from recordings import plain
 from scaling import sort_in_a_process
 from sorters import PEERS, accuracy, sort_with_fdem
 from spikeinterface.sorters import run_sorter
+from threadpoolctl import threadpool_limits
 
 from fdem._bench import timing
 
@@ -22,12 +23,11 @@ def with_slow_peers(race, targets, threads, seconds):
     """As timing.run, but each peer runs once, and is checked on that run."""
     times = timing.run(replace(race, peers={}), targets, threads, seconds)
     for name, peer in race.peers.items():
-        with timing.threadpool_limits(threads):
+        with threadpool_limits(threads):
             started = time.perf_counter()
             result = peer(threads)
             times.peers[name] = time.perf_counter() - started
-        if not race.is_right(result):
-            raise ValueError(f"{name} gave a wrong answer for {race.work}")
+        race.check(name, result)
     return times
 
 

@@ -27,6 +27,10 @@ class Race:
     demands: dict[str, float] = field(default_factory=dict)  # in the units of limits.py
     yardsticks: dict[str, Contender] = field(default_factory=dict)  # shown, but no rivals
 
+    def check(self, name: str, result: Any) -> None:
+        if not self.is_right(result):
+            raise ValueError(f"{name} gave a wrong answer for {self.work}; please report it")
+
 
 @dataclass
 class Times:
@@ -45,8 +49,7 @@ def run(race: Race, targets: Sequence[str], threads: int, seconds: float) -> Tim
     ours = {name: partial(_on_target, name, race.ours) for name in targets}
     with threadpool_limits(threads):
         for name, contender in (ours | race.peers).items():
-            if not race.is_right(contender(threads)):
-                raise ValueError(f"{name} gave a wrong answer for {race.work}; please report it")
+            race.check(name, contender(threads))
         best = best_times(ours | race.peers | race.yardsticks, threads, seconds)
     groups = ({name: best[name] for name in group} for group in (ours, race.peers, race.yardsticks))
     own, peers, yardsticks = groups

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._slowness import slowness
+from ..._slowness import slowness_of_rows
 from ..chunks import Chunk
 from ..cleaning.survey import Survey
 from ..cleaning.traces import Piece, Traces
@@ -120,5 +120,5 @@ class Space:
         """The mean and sd of log slowness in a core's length of white noise, once band-passed."""
         bandpass, size = self.traces.bandpass, 1024 * self.core_length * self.step
         noise = np.random.default_rng(0).standard_normal((2 * bandpass.margin + size, 1))
-        values = np.log(slowness(bandpass.apply(noise, self.step).reshape(1024, -1), n_threads=1))
+        values = np.log(slowness_of_rows(bandpass.apply(noise, self.step).reshape(1024, -1)))
         return float(values.mean()), float(values.std())
