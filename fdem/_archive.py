@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import __version__
-from ._drafts import drafting
+from ._atomic import atomic_write, first_bytes
 
 FORMAT_VERSION = 2
 FILE_NAME = "fdem.npz"
@@ -31,8 +31,14 @@ class Saved(NamedTuple):
 
 
 def save(folder: str | os.PathLike, saved: Saved, overwrite: bool) -> None:
-    with drafting(Path(folder, FILE_NAME), overwrite) as draft:
+    with atomic_write(Path(folder, FILE_NAME), overwrite, is_archive) as draft:
         write(draft, saved)
+
+
+def is_archive(path: Path) -> bool:
+    """Even a truncated one: a zip names its first member from byte 30 on."""
+    head = first_bytes(path, 30 + len(_MANIFEST))
+    return head.startswith(b"PK") and head[30:] == _MANIFEST.encode()
 
 
 def write(path: Path, saved: Saved) -> None:

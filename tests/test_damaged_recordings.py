@@ -344,13 +344,24 @@ def test_a_missing_or_absurd_rate_is_refused(truth, rate, message):
         fdem.sort_spikes(truth.traces, rate)
 
 
-def test_ctrl_c_stops_the_reading_within_a_few_chunks(truth):
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and a parent may have blocked it."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+    yield
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    signal.signal(signal.SIGINT, handler)
+
+
+def test_ctrl_c_stops_the_reading_within_a_few_chunks(truth, ctrl_c):
     class Endless:
         shape, dtype, late_reads = (2**36, 4), truth.traces.dtype, 0
 
         def read(self, start, stop):
             if 2**22 < start < 2**24:  # only the sweep comes here
                 self.late_reads += 1
+                assert self.late_reads < 30, "Ctrl-C went unheard"
                 if self.late_reads == 1:
                     os.kill(os.getpid(), signal.SIGINT)
             return truth.traces[: stop - start]

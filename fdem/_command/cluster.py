@@ -18,7 +18,7 @@ _MOST_NAMED = 20
 
 
 def run(arguments: Namespace) -> None:
-    check_folder(arguments.out, arguments.overwrite)
+    check_folder(arguments.out, arguments.overwrite, ["labels.csv", "spectra.csv", "report.html"])
     options = TableOptions(**{f.name: getattr(arguments, f.name) for f in fields(TableOptions)})
     with warnings.catch_warnings(record=True) as caught:
         series = read_series(arguments.table, options)

@@ -9,13 +9,13 @@ from .._io.opening import as_recording
 from .._simulation import accuracies, simulate
 from .._spikes import pipeline
 from .output import check_folder
-from .spikes import write_spikes
+from .spikes import file_names, write_spikes
 from .terminal import progress_bar, summary
 
 
 def run(arguments: Namespace) -> None:
     folder = arguments.out or Path(tempfile.mkdtemp(prefix="fdem-demo-"))
-    check_folder(folder, arguments.overwrite)
+    check_folder(folder, arguments.overwrite, file_names(arguments))
     truth = simulate()
     recording = as_recording(truth.traces, truth.sampling_rate)
     print(f"Simulated a tetrode with {truth.labels.max() + 1} units, {len(truth.times)} spikes.")

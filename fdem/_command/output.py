@@ -3,42 +3,56 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._archive import FILE_NAME, Saved, write
-from .._drafts import draft_of, flush_to_disk
+from .._archive import FILE_NAME, Saved, is_archive, write
+from .._atomic import check_replaceable, draft_of, first_bytes, flush_to_disk, is_ours
 from .._threads import spans
 
-# The first two each mark a whole result, so they are the first to go and the last to come.
-_NAMES = (
-    "spikes.csv",
-    "labels.csv",
-    "units.csv",
-    "spectra.csv",
-    "skipped.csv",
-    "report.html",
-    FILE_NAME,
-)
+# How each file starts. The first two each mark a whole result, so they are the first to go and the
+# last to come.
+_STARTS = {
+    "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?\n",
+    "labels.csv": rb"name,cluster(,probability_\d+)+\n",
+    "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict\n",
+    "spectra.csv": rb"frequency,period_[^,\n]+(,cluster_\d+)+\n",
+    "skipped.csv": rb"name,reason\n",
+    "report.html": rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys',
+}
+_NAMES = (*_STARTS, FILE_NAME)
 
 
-def check_folder(folder: Path, overwrite: bool, more: Sequence[str] = ()) -> None:
-    """Fail before the work, not after it."""
+def _is_result(path: Path) -> bool:
+    if path.name == FILE_NAME:
+        return is_archive(path)
+    return bool(re.match(_STARTS[path.name], first_bytes(path, 1 << 16)))
+
+
+def check_folder(folder: Path, overwrite: bool, names: Iterable[str]) -> None:
+    """Fail before the work, not after it, if these files and the saved form cannot be written."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"{nearest} is a file; give --out a folder")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise PermissionError(f"{nearest} cannot be written to; give --out another folder")
-    for name in (*_NAMES, *more):
-        if (folder / name).exists() and not overwrite:
-            raise FileExistsError(f"{folder / name} exists; give another --out, or add --overwrite")
+    for name in (*names, FILE_NAME):
+        check_replaceable(folder / name, True, _is_result)
+    if not overwrite and (earlier := _earlier_result(folder)):
+        raise FileExistsError(f"{earlier[0]} exists; give another --out, or add --overwrite")
+
+
+def _earlier_result(folder: Path) -> list[Path]:
+    return [folder / name for name in _NAMES if is_ours(folder / name, _is_result)]
 
 
 def write_together(folder: Path, saved: Saved, files: Mapping[str, Iterable[str]]) -> None:
     """Write the saved form and each file's text; the last file is the last to appear."""
+    check_folder(folder, True, files)  # again, as a sort takes a while
     folder.mkdir(parents=True, exist_ok=True)
     drafts = {name: draft_of(folder / name) for name in (FILE_NAME, *files)}
     try:
@@ -48,8 +62,8 @@ def write_together(folder: Path, saved: Saved, files: Mapping[str, Iterable[str]
                 file.writelines(text)
         for draft in drafts.values():
             flush_to_disk(draft)
-        for name in _NAMES:
-            (folder / name).unlink(missing_ok=True)
+        for path in _earlier_result(folder):
+            path.unlink()
         for name, draft in drafts.items():
             draft.replace(folder / name)
     except OSError as error:

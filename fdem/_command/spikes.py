@@ -1,6 +1,7 @@
 """fdem detect, and fdem sort"""
 
 import contextlib
+import os
 import time
 from argparse import Namespace
 from collections.abc import Iterable
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._exports.nwb import check_nwb
+from .._exports.phy import check_phy
 from .._extras import require
 from .._io.opening import open_recording
 from .._io.recording import Recording
@@ -20,7 +23,7 @@ from .._spikes.reuse import rerun
 from .output import check_folder, csv_file, write_together
 from .terminal import progress_bar, summary
 
-_EXPORTS = {"phy": "phy", "nwb": "units.nwb"}
+_EXPORTS = {"phy": ("phy", check_phy), "nwb": ("units.nwb", check_nwb)}
 
 
 def run(arguments: Namespace) -> None:
@@ -33,9 +36,13 @@ def run(arguments: Namespace) -> None:
         format_name=arguments.format,
         stream_name=arguments.stream,
     )
-    check_folder(arguments.out, arguments.overwrite, [_EXPORTS[to] for to in arguments.export])
-    if "nwb" in arguments.export:
-        require("pynwb", "nwb")
+    check_folder(arguments.out, arguments.overwrite, file_names(arguments))
+    for name, check in (_EXPORTS[to] for to in arguments.export):
+        if os.path.lexists(arguments.out / name) and not arguments.overwrite:
+            raise FileExistsError(
+                f"{arguments.out / name} exists; give another --out, or add --overwrite"
+            )
+        check(arguments.out / name, arguments.overwrite)
     started = time.perf_counter()
     with _client(arguments.scheduler) as client, progress_bar(arguments.command, recording) as bar:
         if earlier is not None:
@@ -60,7 +67,12 @@ def run(arguments: Namespace) -> None:
     print(summary(result, seconds))
     print(f"Wrote the result to {arguments.out}")
     for to in arguments.export:
-        WRITERS[to](result, arguments.out / _EXPORTS[to], arguments.overwrite)
+        WRITERS[to](result, arguments.out / _EXPORTS[to][0], arguments.overwrite)
+
+
+def file_names(arguments: Namespace) -> list[str]:
+    units = ["units.csv"] * (arguments.command != "detect")
+    return ["spikes.csv", *units, *["report.html"] * arguments.report]
 
 
 def write_spikes(result: Spikes, recording: Recording, folder: Path, title: str | None) -> None:

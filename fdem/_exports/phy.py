@@ -1,35 +1,98 @@
 """A sorting as a folder for phy."""
 
+import os
+import re
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
 
-from .._drafts import draft_of, flush_to_disk
+from .._atomic import check_replaceable, draft_of, first_bytes, flush_to_disk, is_ours
 from .._spikes.results import SortedSpikes, plane_positions
 
 _PHY_GROUPS = {"good": "good", "multi-unit": "mua", "noise": "noise"}
 _RAW_SUFFIXES = (".dat", ".bin", ".raw")  # phy knows a headerless file by these alone
+_ARRAYS = (
+    *("spike_times", "spike_templates", "spike_clusters", "amplitudes", "templates"),
+    *(
+        "similar_templates",
+        "channel_map",
+        "channel_positions",
+        "whitening_mat",
+        "whitening_mat_inv",
+    ),
+)
+# params.py makes a folder an export, so it is the first to go and the last to come.
+_FILES = (*(f"{name}.npy" for name in _ARRAYS), "cluster_group.tsv", "params.py")
+_CHECKSUMS = "fdem_checksums.txt"  # Kilosort's files have the same names as ours
+_RELEASED_PARAMS = (
+    rb"dat_path = \[.*\]\nn_channels_dat = \d+\ndtype = '.*'\noffset = 0\n"
+    rb"sample_rate = [\d.]+\nhp_filtered = False\n"
+)
 
 
-def export_phy(sorting: SortedSpikes, folder: Path, overwrite: bool) -> None:
-    """Never replaces a folder that holds anything else than an export, such as curation."""
-    if folder.exists() and not (overwrite and (folder / "params.py").exists()):
+def check_phy(folder: Path, overwrite: bool) -> None:
+    if os.path.lexists(folder) and not (overwrite and folder.is_dir()):
         raise FileExistsError(f"{folder} exists; choose another place, or overwrite an export")
     if (folder / "cluster_info.tsv").exists() or (folder / "phy.log").exists():
         raise FileExistsError(f"{folder} has been opened in phy, and may be curated; move it away")
+    if os.path.lexists(folder / _CHECKSUMS):
+        check_replaceable(folder / _CHECKSUMS, overwrite, _holds_checksums)
+        listed = (folder / _CHECKSUMS).read_text().splitlines()
+        for name in _FILES:
+            check_replaceable(folder / name, overwrite, lambda path: _checksum(path) in listed)
+    else:
+        is_export = is_ours(folder / "params.py", _is_released_export)
+        for name in _FILES:
+            check_replaceable(folder / name, overwrite, lambda path: is_export)
+
+
+def export_phy(sorting: SortedSpikes, folder: Path, overwrite: bool) -> None:
+    """Replaces the files of an earlier export, and leaves all else in the folder as it is."""
+    check_phy(folder, overwrite)
     if not (sorting.labels >= 0).any():
         raise ValueError("the sorting has no spikes in units, and phy cannot open that")
-    draft = draft_of(folder)
+    is_new = not folder.exists()
+    draft = draft_of(folder if is_new else folder / "export")
     draft.mkdir(parents=True)
     try:
         _write_phy(sorting, draft)
+        (draft / _CHECKSUMS).write_text("".join(f"{_checksum(draft / n)}\n" for n in _FILES))
         for file in draft.iterdir():
             flush_to_disk(file)
-        shutil.rmtree(folder, ignore_errors=True)
-        draft.replace(folder)
+        if is_new:
+            draft.rename(folder)
+            return
+        for name in reversed(_FILES):
+            (folder / name).unlink(missing_ok=True)
+        for name in (_CHECKSUMS, *_FILES):
+            (draft / name).replace(folder / name)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def _checksum(path: Path) -> str:
+    crc = 0
+    with open(path, "rb") as file:
+        while block := file.read(1 << 20):
+            crc = zlib.crc32(block, crc)
+    return f"{crc:08x} {path.name}"
+
+
+def _holds_checksums(path: Path) -> bool:
+    return bool(re.fullmatch(rb"([0-9a-f]{8} [\w.]+\n)+", first_bytes(path, 1 << 16)))
+
+
+def _is_released_export(params: Path) -> bool:
+    """fdem 0.1 kept no checksums. Its exports are known by their settings and identity matrix."""
+    if not re.fullmatch(_RELEASED_PARAMS, first_bytes(params, 1 << 20)):
+        return False
+    whitening, clusters, templates = (
+        np.load(params.with_name(f"{name}.npy"), mmap_mode="r")
+        for name in ("whitening_mat", "spike_clusters", "spike_templates")
+    )
+    return np.array_equal(whitening, np.eye(len(whitening))) and np.array_equal(clusters, templates)
 
 
 def _write_phy(sorting: SortedSpikes, folder: Path) -> None:
@@ -58,8 +121,8 @@ def _write_phy(sorting: SortedSpikes, folder: Path) -> None:
         "whitening_mat": np.eye(n_channels),
         "whitening_mat_inv": np.eye(n_channels),
     }
-    for name, array in arrays.items():
-        np.save(folder / f"{name}.npy", array)
+    for name in _ARRAYS:
+        np.save(folder / f"{name}.npy", arrays[name])
     groups = (
         f"{k}\t{_PHY_GROUPS[verdict]}\n" for k, verdict in enumerate(sorting.units["verdict"])
     )

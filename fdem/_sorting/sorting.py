@@ -76,9 +76,10 @@ class Sorting(SortedSpikes):
         Parameters
         ----------
         path : path
-            A new folder for phy, or a file for NWB.
+            A folder for phy, or a file for NWB.
         to : {"phy", "nwb"}
         overwrite : bool, default=False
-            Whether to replace an earlier export. One that phy has opened is never replaced.
+            Whether to replace the files of an earlier export. Other files are never touched,
+            and nor is an export that has been changed or opened in phy.
         """
         WRITERS[one_of("to", to, WRITERS)](self, Path(path), overwrite)

@@ -1,0 +1,117 @@
+"""No writer removes or replaces a file that fdem did not write."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pynwb
+import pytest
+import series
+
+import fdem
+from fdem._command.main import main
+from fdem._simulation import simulate
+
+SORT = ["sort", "a.raw", "--rate", "30000", "--channels", "4", "--dtype", "int16"]
+OUT = ["--out", "out", "--overwrite"]
+
+
+@pytest.fixture(scope="module")
+def sorting():
+    return fdem.sort_spikes(simulate(4).traces, 30_000)
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulate(4).traces.tofile("a.raw")
+    header = ",".join(f"s{i}" for i in range(20))
+    np.savetxt("t.csv", series.tones([10, 10])[0].T, delimiter=",", header=header, comments="")
+    os.mkdir("out")
+
+
+def contents(folder="out"):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_a_new_phy_export_leaves_the_users_files_beside_the_old_one(sorting, released):
+    assert main([*SORT, *OUT, "--export", "phy", "--method", "paper"]) == 0
+    if released:
+        os.remove("out/phy/fdem_checksums.txt")
+    os.mkdir("out/phy/figures")
+    mine = {Path("out/phy/recording.bin"): b"raw", Path("out/phy/figures/a.png"): b"png"}
+    for path, content in mine.items():
+        path.write_bytes(content)
+    sorting.export("out/phy", "phy", overwrite=True)
+    assert np.array_equal(np.load("out/phy/spike_times.npy"), sorting.times[sorting.labels >= 0])
+    assert main([*SORT, *OUT, "--export", "phy"]) == 0
+    assert mine.items() <= contents().items()
+
+
+@pytest.mark.parametrize("name", ["params.py", "cluster_group.tsv", "spike_clusters.npy"])
+def test_a_changed_phy_export_is_the_users(sorting, name):
+    sorting.export("out/phy", "phy")
+    Path("out/phy", name).write_text("hours of work")
+    before = contents()
+    with pytest.raises(FileExistsError, match=f"{name} exists and is not as fdem wrote it"):
+        sorting.export("out/phy", "phy", overwrite=True)
+    assert main([*SORT, *OUT, "--export", "phy"]) == 1
+    assert contents() == before
+
+
+def test_another_sorters_folder_is_refused_though_its_names_and_settings_are_ours(sorting):
+    sorting.export("out/phy", "phy")
+    os.remove("out/phy/fdem_checksums.txt")
+    np.save("out/phy/whitening_mat.npy", np.eye(4) + 0.1)
+    before = contents()
+    with pytest.raises(FileExistsError, match="not as fdem wrote it"):
+        sorting.export("out/phy", "phy", overwrite=True)
+    assert contents() == before
+
+
+def test_an_nwb_file_is_replaced_only_while_it_holds_just_the_export(sorting):
+    sorting.export("out/a.nwb", "nwb")
+    sorting.export("out/a.nwb", "nwb", overwrite=True)
+    with pynwb.NWBHDF5IO("out/a.nwb", "r+") as io:
+        file = io.read()
+        file.add_acquisition(pynwb.TimeSeries(name="raw", data=[1, 2], unit="V", rate=1.0))
+        io.write(file)
+    before = contents(".")
+    for path in ("out/a.nwb", "a.raw", "out"):
+        with pytest.raises(FileExistsError, match="not as fdem wrote it"):
+            sorting.export(path, "nwb", overwrite=True)
+    assert contents(".") == before
+
+
+def test_saving_replaces_a_truncated_result_but_no_other_file_or_link(sorting):
+    sorting.save("out")
+    os.truncate("out/fdem.npz", 200)
+    sorting.save("out", overwrite=True)
+    assert len(fdem.load("out")) == len(sorting)
+    os.mkdir("linked")
+    os.symlink("../out/fdem.npz", "linked/fdem.npz")
+    np.savez("fdem.npz", mine=[1])
+    for folder in (".", "linked"):
+        with pytest.raises(FileExistsError, match="not as fdem wrote it"):
+            sorting.save(folder, overwrite=True)
+
+
+@pytest.mark.parametrize(
+    ("command", "needed", "other"),
+    [
+        (SORT, ["spikes.csv", "units.csv", "report.html", "fdem.npz"], "labels.csv"),
+        (["detect", *SORT[1:]], ["spikes.csv"], "units.csv"),
+        (["cluster", "t.csv"], ["labels.csv", "spectra.csv", "report.html"], "spikes.csv"),
+    ],
+)
+def test_the_commands_keep_a_users_file_that_has_a_results_name(command, needed, other, capsys):
+    for name in needed:
+        Path("out", name).write_text("name,mine\n")
+        assert main([*command, *OUT]) == 1
+        assert f"{name} exists and is not as fdem wrote it" in capsys.readouterr().err
+        assert contents() == {Path("out", name): b"name,mine\n"}
+        os.remove(f"out/{name}")
+    Path("out", other).write_text("mine")
+    assert main([*command, *OUT]) == main([*command, *OUT]) == 0
+    assert Path("out", other).read_text() == "mine"
