@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -159,3 +160,14 @@ def test_format_1_keeps_every_array_when_it_is_opened_and_saved_again(tmp_path, 
     with np.load(path) as stored:
         for name in ("times", "channels", "amplitudes", "labels", "templates", "units"):
             assert_array_equal(getattr(fdem.load(tmp_path), name), stored[name], strict=True)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["kl", "whittle", "ar", "auto", "slowness"])
+def test_pickles_from_the_release_still_predict_and_learn(name):
+    model = pickle.loads((Path(__file__).parent / "saved/pickles" / f"{name}.pickle").read_bytes())
+    X, classes = series.tones([30, 20])
+    assert_array_equal(model.predict(X), model.labels_)
+    assert model.selection_.chosen == model.n_clusters_ > 1
+    if name != "slowness":
+        assert_array_equal(model.partial_fit(X).labels_, classes)
