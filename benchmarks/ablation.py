@@ -10,31 +10,36 @@ from recordings import KINDS
 
 import fdem
 from fdem._simulation import accuracies
-from fdem._spikes.auto import clustering, detection, learning, matching
-from fdem._spikes.auto.windows import Placed
+from fdem._sorter.clustering.features import FeatureExtractor
+from fdem._sorter.detection import detector
+from fdem._sorter.matching.matcher import Matcher
+from fdem._sorter.parameters import Clustering, Detection, Learning
+from fdem._sorter.preprocessing.windows import Placements
 
 
 def label_events(matcher, x):
     """In place of the template pass: give each detected event the label of the nearest template."""
-    space = matcher.space
-    events = detection.aligned(space, x, detection.find_events(space, x, detection.FAINT))
+    whitened, extractor = matcher.whitened, FeatureExtractor(matcher.whitened)
+    events = detector.aligned(
+        whitened, x, detector.find_events(whitened, x, Detection.for_learning)
+    )
     distances = np.full((len(matcher.templates), len(events.ticks)), np.inf)
     for row, template in zip(distances, matcher.templates, strict=True):
-        nearby = space.adjacent[template.home, events.owners]
-        homes = np.full(nearby.sum(), template.home)
-        features = space.features(x, events.ticks[nearby], homes)
-        own = space.features_of(template.waveform[None], np.array([template.home]))
+        nearby = whitened.adjacent[template.peak_channel, events.labels]
+        peak_channels = np.full(nearby.sum(), template.peak_channel)
+        features = extractor.of_traces(x, events.ticks[nearby], peak_channels)
+        own = extractor.of_waveforms(template.waveform[None], np.array([template.peak_channel]))
         row[nearby] = ((features - own) ** 2 - features**2).sum(axis=(1, 2))
-    labelled = Placed(events.ticks, distances.argmin(axis=0), events.amplitudes)
+    labelled = Placements(events.ticks, distances.argmin(axis=0), events.amplitudes)
     return labelled.take(distances.min(axis=0) < 0)
 
 
 VARIANTS = {
     "everything": [],
-    "no slowness": [(detection, "_SLOWNESS_WEIGHT", 0)],
-    "no spectral EM": [(clustering, "_MOST_CLUSTERS", 1)],
-    "one round of learning": [(learning, "_LATER_ROUNDS", 0)],
-    "no template pass": [(learning, "_LATER_ROUNDS", 0), (matching.Matcher, "match", label_events)],
+    "no slowness": [(Detection, "slowness_weight", 0)],
+    "no spectral EM": [(Clustering, "most_clusters", 1)],
+    "one round of learning": [(Learning, "later_rounds", 0)],
+    "no template pass": [(Learning, "later_rounds", 0), (Matcher, "match", label_events)],
 }
 
 

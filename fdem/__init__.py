@@ -7,22 +7,27 @@ from . import _kernels  # noqa: F401  (fails here, and says how to build, in an 
 
 if TYPE_CHECKING:
     from ._io.opening import open_recording
+    from ._io.recording import Recording
     from ._loading import load
+    from ._mixture.selection import Selection
     from ._mixture.slowness_mixture import SlownessMixture
     from ._mixture.spectral_mixture import SpectralMixture
     from ._report.plots import plot_selection, plot_spectra
     from ._slowness import SlownessStream, sliding_slowness, slowness
-    from ._sorting.functions import detect_spikes, sort_spikes
-    from ._sorting.online import OnlineSorter
-    from ._sorting.registration import register_sorter
-    from ._sorting.sorting import Sorting
+    from ._sorter.api import detect_spikes, sort_spikes
+    from ._sorter.online import LiveSpikes, OnlineSorter
+    from ._sorter.plugin import register_sorter
+    from ._sorter.results.spikes import Spikes
+    from ._sorter.sorting import Sorting
     from ._spectra.periodogram import periodogram
-    from ._spikes.results import Spikes
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "LiveSpikes",
     "OnlineSorter",
+    "Recording",
+    "Selection",
     "SlownessMixture",
     "SlownessStream",
     "Sorting",
@@ -41,30 +46,33 @@ __all__ = [
 ]
 
 # Names load on first use: scikit-learn and SciPy take a second to import.
-_HOMES = {
-    "OnlineSorter": "_sorting.online",
+_MODULES = {
+    "LiveSpikes": "_sorter.online",
+    "OnlineSorter": "_sorter.online",
+    "Recording": "_io.recording",
+    "Selection": "_mixture.selection",
     "SlownessMixture": "_mixture.slowness_mixture",
     "SlownessStream": "_slowness",
-    "Sorting": "_sorting.sorting",
+    "Sorting": "_sorter.sorting",
     "SpectralMixture": "_mixture.spectral_mixture",
-    "Spikes": "_spikes.results",
-    "detect_spikes": "_sorting.functions",
+    "Spikes": "_sorter.results.spikes",
+    "detect_spikes": "_sorter.api",
     "load": "_loading",
     "open_recording": "_io.opening",
     "periodogram": "_spectra.periodogram",
     "plot_selection": "_report.plots",
     "plot_spectra": "_report.plots",
-    "register_sorter": "_sorting.registration",
+    "register_sorter": "_sorter.plugin",
     "sliding_slowness": "_slowness",
     "slowness": "_slowness",
-    "sort_spikes": "_sorting.functions",
+    "sort_spikes": "_sorter.api",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'fdem' has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    globals()[name] = getattr(import_module(f".{_MODULES[name]}", __name__), name)
     return globals()[name]
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from . import __version__
 from ._atomic import atomic_write, first_bytes
+from ._checks import as_path
 
 FORMAT_VERSION = 2
 FILE_NAME = "fdem.npz"
@@ -31,7 +32,7 @@ class Saved(NamedTuple):
 
 
 def save(folder: str | os.PathLike, saved: Saved, overwrite: bool) -> None:
-    with atomic_write(Path(folder, FILE_NAME), overwrite, is_archive) as draft:
+    with atomic_write(as_path("folder", folder) / FILE_NAME, overwrite, is_archive) as draft:
         write(draft, saved)
 
 
@@ -51,7 +52,8 @@ def write(path: Path, saved: Saved) -> None:
 
 
 def load(folder: str | os.PathLike, restore: Callable[[Saved], Restored]) -> Restored:
-    path = Path(folder) if Path(folder).is_file() else Path(folder, FILE_NAME)
+    path = as_path("folder", folder)
+    path = path if path.is_file() else path / FILE_NAME
     if not path.is_file():
         raise FileNotFoundError(f"there is no {path}; give a folder that fdem saved a result in")
     with open(path, "rb") as file:

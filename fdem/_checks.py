@@ -1,8 +1,10 @@
 """Checks of what users pass in. Each error names the cause and the remedy."""
 
+import os
 import sys
 from collections.abc import Collection
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,10 +28,20 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     raise ValueError(f"{name} must be a finite number {bound}, not {value!r}")
 
 
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, not {type(value).__name__}")
+    return Path(value)
 
 
 def real_array(name: str, values: ArrayLike) -> NDArray:

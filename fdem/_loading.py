@@ -1,12 +1,18 @@
 """Opening whatever was saved."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import _archive
 
+if TYPE_CHECKING:
+    from ._mixture.slowness_mixture import SlownessMixture
+    from ._mixture.spectral_mixture import SpectralMixture
+    from ._sorter.results.spikes import Spikes
+    from ._sorter.sorting import Sorting
 
-def load(folder: str | os.PathLike) -> Any:
+
+def load(folder: str | os.PathLike) -> "Spikes | Sorting | SpectralMixture | SlownessMixture":
     """Open a result or model that its `save`, or the command, wrote.
 
     Parameters
@@ -29,11 +35,11 @@ def _restore(saved: _archive.Saved) -> Any:
     # Only what is needed is imported: scikit-learn takes a second.
     match saved.kind:
         case "Spikes":
-            from ._spikes.results import Spikes
+            from ._sorter.results.spikes import Spikes
 
             return Spikes._from_saved(saved)
         case "Sorting":
-            from ._sorting.sorting import Sorting
+            from ._sorter.sorting import Sorting
 
             return Sorting._from_saved(saved)
         case "SpectralMixture":

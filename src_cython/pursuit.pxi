@@ -6,25 +6,32 @@ cdef enum:
     MOST_ROUNDS = 8
     MOST_PARTNERS = 3
 
+# These trade time for exactness, and change few spikes.
+cdef double LEAST_IMPROVEMENT = 0.01  # in gain, so that rounding cannot keep a search going
+cdef double SETTLED = 0.05  # a change of amplitude that calls for no further round
+cdef double PARTNER = 0.1  # the correlation from which two spikes are refitted together
+cdef double HOPELESS = 0.4  # a first of a pair scores 0.3 of its energy, where 2 s - E = -0.4 E
+cdef double ON_SAMPLES = 0.92  # the share of its peak that a score usually keeps on the samples
+
 
 cdef struct Entry:
-    Spike spike  # its unit is -1 while the entry is free
+    Spike spike  # its template is -1 while the entry is free
     Py_ssize_t next  # in its bucket of time, or among the free entries
     bint stale  # something that overlaps it has changed since it was fitted
 
 
-cdef struct Spot:
+cdef struct Candidate:
     float gain
-    int32_t unit
+    int32_t template
     int32_t sample
 
 
 cdef int by_falling_gain(const void* left, const void* right) noexcept nogil:
-    cdef const Spot* a = <const Spot*>left
-    cdef const Spot* b = <const Spot*>right
+    cdef const Candidate* a = <const Candidate*>left
+    cdef const Candidate* b = <const Candidate*>right
     if a.gain != b.gain:
         return -1 if a.gain > b.gain else 1
-    return a.sample - b.sample if a.sample != b.sample else a.unit - b.unit
+    return a.sample - b.sample if a.sample != b.sample else a.template - b.template
 
 
 @cython.final
@@ -32,9 +39,9 @@ cdef class Pursuit:
     cdef Bank bank
     cdef Entry* entries
     cdef Py_ssize_t* buckets
-    cdef Spot* spots
-    cdef Spike* company
-    cdef Py_ssize_t n_entries, n_company, first_free, room
+    cdef Candidate* candidates
+    cdef Spike* nearby
+    cdef Py_ssize_t n_entries, n_nearby, first_free, room
     cdef list memory
 
     cdef void* allocate(self, Py_ssize_t n_bytes) except NULL:
@@ -46,11 +53,11 @@ cdef class Pursuit:
 
     cdef void subtract(self, const Spike* spike, real sign) noexcept nogil:
         cdef const Bank* bank = &self.bank
-        cdef Py_ssize_t i, v, pair, low, high, u = spike.unit
-        for i in range(bank.counts[2 * u]):
-            v = bank.neighbours[u * bank.n_units + i]
-            pair = bank.pairs[u * bank.n_units + v]
-            low, high = bank.extents[2 * pair], bank.extents[2 * pair + 1]
+        cdef Py_ssize_t i, v, pair, low, high, u = spike.template
+        for i in range(bank.n_met[u]):
+            v = bank.neighbours[u * bank.n_templates + i]
+            pair = bank.pairs[u * bank.n_templates + v]
+            low, high = bank.extents[pair].low, bank.extents[pair].high
             add_shifted(
                 bank.scores + v * bank.n + (spike.tick >> TICK_BITS) + low, high - low,
                 overlap_of(bank, u, v) + low, -(spike.tick & (TICKS - 1)), bank.shifts,
@@ -98,16 +105,18 @@ cdef class Pursuit:
             index = self.buckets[bucket]
 
     cdef double contact(self, const Spike* a, const Spike* b) noexcept nogil:
-        """About how far a unit of a's amplitude moves b's score, in sd of its noise."""
-        cdef const real* overlap = overlap_of(&self.bank, a.unit, b.unit)
+        """About how far a template of a's amplitude moves b's score, in sd of its noise."""
+        cdef const real* overlap = overlap_of(&self.bank, a.template, b.template)
         if overlap == NULL:
             return 0
         overlap += (b.tick - a.tick) >> TICK_BITS
         cdef double slope = self.bank.slopes[overlap - self.bank.overlaps]
-        cdef const Unit* unit = &self.bank.units[b.unit]
-        return sqrt(overlap[0] * overlap[0] / unit.energy + slope * slope / unit.slope_energy)
+        cdef const Template* template = &self.bank.templates[b.template]
+        return sqrt(
+            overlap[0] * overlap[0] / template.energy + slope * slope / template.slope_energy
+        )
 
-    cdef void unsettle(self, const Spike* spike, double change) noexcept nogil:
+    cdef void mark_stale(self, const Spike* spike, double change) noexcept nogil:
         """Mark the spikes that feel this much of a change in this one."""
         cdef int64_t radius = self.bank.reach * TICKS // 2
         cdef Py_ssize_t other = self.next_near(-1, spike.tick, radius)
@@ -118,76 +127,77 @@ cdef class Pursuit:
 
     # The search.
 
-    cdef void gather_company(self, Py_ssize_t unit, Py_ssize_t t) noexcept nogil:
-        """List the spikes that bear on a spot, once, since a wide probe has many that do not."""
+    cdef void gather_nearby(self, Py_ssize_t template, Py_ssize_t t) noexcept nogil:
+        """List the spikes that bear on a candidate, once: a wide probe has many that do not."""
         cdef int64_t radius = self.bank.reach * TICKS
         cdef Py_ssize_t other = self.next_near(-1, t * TICKS, radius)
-        self.n_company = 0
+        self.n_nearby = 0
         while other >= 0:
-            if overlap_of(&self.bank, unit, self.entries[other].spike.unit) != NULL:
-                self.company[self.n_company] = self.entries[other].spike
-                self.n_company += 1
+            if overlap_of(&self.bank, template, self.entries[other].spike.template) != NULL:
+                self.nearby[self.n_nearby] = self.entries[other].spike
+                self.n_nearby += 1
             other = self.next_near(other, t * TICKS, radius)
 
-    cdef void consider(self, Explanation* fit, Explanation* best) noexcept nogil:
+    cdef void consider(self, Fit* fit, Fit* best) noexcept nogil:
         cdef Py_ssize_t i, other
         cdef Spike* spike
         refine(&self.bank, fit)
-        if not fit.gain > best.gain + 0.01:
+        if not fit.gain > best.gain + LEAST_IMPROVEMENT:
             return
         if fit.size == 2:
             if self.too_soon(&fit.spikes[0], &fit.spikes[1]):
                 return
-            fit.gain -= doubt(&self.bank, &fit.spikes[0], &fit.spikes[1])
+            fit.gain -= overlap_penalty(&self.bank, &fit.spikes[0], &fit.spikes[1])
         for i in range(fit.size):
             spike = &fit.spikes[i]
-            for other in range(self.n_company):
-                if self.too_soon(spike, &self.company[other]):
+            for other in range(self.n_nearby):
+                if self.too_soon(spike, &self.nearby[other]):
                     return
-                fit.gain -= doubt(&self.bank, spike, &self.company[other])
-        if fit.gain > best.gain + 0.01:
+                fit.gain -= overlap_penalty(&self.bank, spike, &self.nearby[other])
+        if fit.gain > best.gain + LEAST_IMPROVEMENT:
             best[0] = fit[0]
 
     cdef double energy(self, const Spike* spike) noexcept nogil:
-        return spike.amplitude * spike.amplitude * self.bank.units[spike.unit].energy
+        return spike.amplitude * spike.amplitude * self.bank.templates[spike.template].energy
 
     cdef bint too_soon(self, const Spike* a, const Spike* b) noexcept nogil:
-        return a.unit == b.unit and llabs(a.tick - b.tick) <= self.bank.dead_ticks
+        return a.template == b.template and llabs(a.tick - b.tick) <= self.bank.dead_ticks
 
-    cdef void explain(self, Py_ssize_t spot_unit, Py_ssize_t t, Explanation* best) noexcept nogil:
-        """Improve on best with one or two of spot_unit's rivals, around sample t."""
+    cdef void fit_around(self, Py_ssize_t candidate, Py_ssize_t t, Fit* best) noexcept nogil:
+        """Improve on best with one or two of candidate's rivals, around sample t."""
         cdef const Bank* bank = &self.bank
-        cdef Spot firsts[MOST_FIRSTS + 1]
-        cdef Explanation fit, single
+        cdef Candidate firsts[MOST_FIRSTS + 1]
+        cdef Fit fit, single
         cdef Py_ssize_t rival, u, at, i, nudges, n_firsts = 0, start = t - bank.span // 2
         cdef double score, energy
         single.size, single.gain = 0, 0
-        for rival in range(bank.counts[2 * spot_unit + 1]):
-            u = bank.neighbours[spot_unit * bank.n_units + rival]
+        for rival in range(bank.n_rivals[candidate]):
+            u = bank.neighbours[candidate * bank.n_templates + rival]
             at = start + highest(bank.scores + u * bank.n + start, bank.span)
             score = bank.scores[u * bank.n + at]
-            if score <= 0 or bank.units[u].penalty == INFINITY:
+            if score <= 0 or bank.templates[u].penalty == INFINITY:
                 continue
-            if single_gain(&bank.units[u], 1.2 * score) > single.gain:
+            if single_gain(&bank.templates[u], BETWEEN_SAMPLES * score) > single.gain:
                 fit.size = 1
                 fit.spikes[0] = Spike(at * TICKS, u, 1)
                 self.consider(&fit, &single)
             # In a collision the scores are too high, so firsts rank by fit at any larger scale.
-            energy = bank.units[u].energy
+            energy = bank.templates[u].energy
             score = score * score / energy if score > energy else 2 * score - energy
-            if score < -0.4 * energy:
+            if score < -HOPELESS * energy:
                 continue
             i = n_firsts
             while i > 0 and firsts[i - 1].gain < score:
                 firsts[i] = firsts[i - 1]
                 i -= 1
-            firsts[i] = Spot(score, u, at)
+            firsts[i] = Candidate(score, u, at)
             n_firsts = min(n_firsts + 1, MOST_FIRSTS)
         if single.size:
-            if single.gain > best.gain + 0.01:
+            if single.gain > best.gain + LEAST_IMPROVEMENT:
                 best[0] = single
             at = (single.spikes[0].tick + TICKS // 2) >> TICK_BITS
-            if find_second(bank, spot_unit, start, single.spikes[0].unit, at, &fit) < bank.clean:
+            u = single.spikes[0].template
+            if find_second(bank, candidate, start, u, at, &fit) < bank.clean:
                 if fit.size == 1:
                     return
             if fit.size == 2:
@@ -195,62 +205,64 @@ cdef class Pursuit:
         for i in range(n_firsts):
             for nudges in range(-1, 2):
                 at = firsts[i].sample + nudges * bank.nudge
-                find_second(bank, spot_unit, start, firsts[i].unit, at, &fit)
+                find_second(bank, candidate, start, firsts[i].template, at, &fit)
                 if fit.size == 2:
                     self.consider(&fit, best)
 
-    cdef bint replace(self, Explanation* old, Explanation* fresh) noexcept nogil:
+    cdef bint replace(self, Fit* old, Fit* fresh) noexcept nogil:
         """Take fresh in place of old, which is out already. Returns whether they differ much."""
         cdef double change
         cdef bint changed = False
         cdef const Spike* spike
-        cdef const Unit* unit
+        cdef const Template* template
         cdef int i
         for i in range(max(old.size, fresh.size)):
-            if i < old.size and i < fresh.size and old.spikes[i].unit == fresh.spikes[i].unit:
-                spike, unit = &fresh.spikes[i], &self.bank.units[fresh.spikes[i].unit]
+            if i < min(old.size, fresh.size) and old.spikes[i].template == fresh.spikes[i].template:
+                spike, template = &fresh.spikes[i], &self.bank.templates[fresh.spikes[i].template]
                 change = fabs(spike.amplitude - old.spikes[i].amplitude) + llabs(
                     spike.tick - old.spikes[i].tick
-                ) * sqrt(unit.slope_energy / unit.energy) / TICKS
-                self.unsettle(spike, change)
-                changed |= change > 0.05
+                ) * sqrt(template.slope_energy / template.energy) / TICKS
+                self.mark_stale(spike, change)
+                changed |= change > SETTLED
                 continue
             changed = True
             if i < old.size:
-                self.unsettle(&old.spikes[i], 1)
+                self.mark_stale(&old.spikes[i], 1)
             if i < fresh.size:
-                self.unsettle(&fresh.spikes[i], 1)
+                self.mark_stale(&fresh.spikes[i], 1)
         for i in range(fresh.size):
-            # Each of a new pair was chosen among the spot's rivals, and has yet to meet its own.
+            # A new pair came from the candidate's rivals; each has yet to meet its own.
             self.add(&fresh.spikes[i], changed and fresh.size == 2)
         return changed
 
     cdef bint find_new(self) noexcept nogil:
-        """Explain every spot where some unit would gain, the greatest gain first."""
+        """Fit every place where some template would gain, the greatest gain first."""
         cdef const Bank* bank = &self.bank
-        cdef Py_ssize_t u, block, t, i, n_spots = 0
+        cdef Py_ssize_t u, block, t, i, n_candidates = 0
         cdef const real* scores
-        cdef Explanation nothing, best
+        cdef Fit nothing, best
         cdef bint changed = False
         cdef real least
-        for u in range(bank.n_units):
-            scores, least = bank.scores + u * bank.n, least_score(&bank.units[u])
+        for u in range(bank.n_templates):
+            scores, least = bank.scores + u * bank.n, least_score(&bank.templates[u])
             for block in range(ceil_div(bank.reach, LANES), (bank.n - bank.reach) // LANES):
                 if all_at_most(load(scores + block * LANES), splat(least)):
                     continue
                 for t in range(block * LANES, (block + 1) * LANES):
                     if scores[t] > least and scores[t - 1] < scores[t] >= scores[t + 1]:
-                        self.spots[n_spots] = Spot(single_gain(&bank.units[u], scores[t]), u, t)
-                        n_spots += 1
-        qsort(self.spots, n_spots, sizeof(Spot), by_falling_gain)
+                        self.candidates[n_candidates] = Candidate(
+                            single_gain(&bank.templates[u], scores[t]), u, t
+                        )
+                        n_candidates += 1
+        qsort(self.candidates, n_candidates, sizeof(Candidate), by_falling_gain)
         nothing.size, nothing.gain = 0, 0
-        for i in range(n_spots):
-            u, t = self.spots[i].unit, self.spots[i].sample
-            if bank.scores[u * bank.n + t] > least_score(&bank.units[u]):
+        for i in range(n_candidates):
+            u, t = self.candidates[i].template, self.candidates[i].sample
+            if bank.scores[u * bank.n + t] > least_score(&bank.templates[u]):
                 best = nothing
-                self.gather_company(u, t)
-                self.explain(u, t, &best)
-                if best.size == 2:  # the lesser waits for its own spot, and its own rivals
+                self.gather_nearby(u, t)
+                self.fit_around(u, t, &best)
+                if best.size == 2:  # the lesser waits for its own candidate, and its own rivals
                     if self.energy(&best.spikes[1]) > self.energy(&best.spikes[0]):
                         best.spikes[0] = best.spikes[1]
                     best.size = 1
@@ -258,8 +270,8 @@ cdef class Pursuit:
         return changed
 
     cdef bint reconsider(self, Py_ssize_t index, Py_ssize_t partner) noexcept nogil:
-        """Put back a spike, and its partner unless that is -1, and explain the spot afresh."""
-        cdef Explanation old, again, best
+        """Put back a spike, and its partner unless that is -1, and fit that place afresh."""
+        cdef Fit old, again, best
         old.size = 1 + (partner >= 0)
         if partner >= 0:  # first out and last in, so that both return to their own entries
             old.spikes[1] = self.remove(partner)
@@ -267,9 +279,9 @@ cdef class Pursuit:
         again = old
         best.size, best.gain = 0, 0
         cdef Py_ssize_t t = (old.spikes[0].tick + old.spikes[old.size - 1].tick) // (2 * TICKS)
-        self.gather_company(old.spikes[0].unit, t)
+        self.gather_nearby(old.spikes[0].template, t)
         self.consider(&again, &best)
-        self.explain(old.spikes[0].unit, t, &best)
+        self.fit_around(old.spikes[0].template, t, &best)
         return self.replace(&old, &best)
 
     cdef bint revisit(self) noexcept nogil:
@@ -288,8 +300,8 @@ cdef class Pursuit:
             spike, n_partners = self.entries[index].spike, 0
             other = self.next_near(-1, spike.tick, radius)
             while other >= 0 and n_partners < MOST_PARTNERS:
-                if other != index and self.contact(&spike, &self.entries[other].spike) > 0.1 * sqrt(
-                    self.bank.units[spike.unit].energy
+                if other != index and self.contact(&spike, &self.entries[other].spike) > (
+                    PARTNER * sqrt(self.bank.templates[spike.template].energy)
                 ):
                     partners[n_partners] = other
                     n_partners += 1
@@ -301,52 +313,59 @@ cdef class Pursuit:
         return changed
 
 
-cdef inline real least_score(const Unit* unit) noexcept nogil:
+cdef inline real least_score(const Template* template) noexcept nogil:
     """Below this, a lone spike gains nothing or is too small, even between samples."""
-    cdef double own = unit.energy + unit.stiffness
-    cdef double least = max(sqrt(own * (unit.stiffness + unit.penalty)), unit.least_amplitude * own)
-    return 0.92 * (least - unit.stiffness)
+    cdef double own = template.energy + template.precision
+    cdef double least = max(
+        sqrt(own * (template.precision + template.penalty)), template.least_amplitude * own
+    )
+    return ON_SAMPLES * (least - template.precision)
 
 
 def pursue(
-    real[:, ::1] scores, const real[:, ::1] units, const int32_t[:, ::1] pairs,
-    const real[:, ::1] overlaps, const real[:, ::1] slopes, const real[:, ::1] likeness,
+    real[:, ::1] scores, const real[:, ::1] templates, const int32_t[:, ::1] pairs,
+    const real[:, ::1] overlaps, const real[:, ::1] slopes, const real[:, ::1] similarity,
     const int32_t[:, ::1] extents,
-    const int32_t[:, ::1] neighbours, const int32_t[:, ::1] counts, const real[:, :, ::1] shifts,
+    const int32_t[:, ::1] neighbours, const int32_t[::1] n_met, const int32_t[::1] n_rivals,
+    const real[:, :, ::1] shifts,
     Py_ssize_t span, Py_ssize_t nudge, Py_ssize_t dead_samples, real clean,
     int64_t[::1] ticks, int64_t[::1] labels, real[::1] amplitudes,
 ):
-    """Find the spikes in scores (units, n), and take them out of it. Returns how many.
+    """Find the spikes in scores (templates, n), and take them out of it. Returns how many.
 
-    The tables are those of a Bank; a unit whose penalty is inf never fires. The spikes come in no
-    order, and the outputs need room for units * (n / dead_samples + 1) of them.
+    The tables are those of a Bank; a template whose penalty is inf never fires. The spikes come
+    in no order, and the outputs need room for templates * (n / dead_samples + 1) of them.
     """
-    cdef Py_ssize_t n_units = scores.shape[0], n = scores.shape[1], reach = overlaps.shape[1] // 2
+    cdef Py_ssize_t n_templates = scores.shape[0], n = scores.shape[1]
+    cdef Py_ssize_t reach = overlaps.shape[1] // 2
     cdef Py_ssize_t i, count = 0, n_buckets = ((n + reach) * TICKS >> BUCKET_BITS) + 1
     require_shifts(shifts)
-    require(n_units == units.shape[0] == counts.shape[0] == pairs.shape[0] == pairs.shape[1])
-    require(n_units == neighbours.shape[0] == neighbours.shape[1] and n < 1 << 30)
-    require(units.shape[1] * sizeof(real) == sizeof(Unit) and counts.shape[1] == 2)
+    require(n_templates == templates.shape[0] == pairs.shape[0] == pairs.shape[1])
+    require(n_templates == neighbours.shape[0] == neighbours.shape[1] and n < 1 << 30)
+    require(templates.shape[1] * sizeof(real) == sizeof(Template))
+    require(n_templates == n_met.shape[0] == n_rivals.shape[0])
     require(overlaps.shape[0] == slopes.shape[0] == extents.shape[0] and extents.shape[1] == 2)
     require(overlaps.shape[1] == slopes.shape[1] == 2 * reach)
     require(0 < span <= MOST_SPAN and span % LANES == 0 and 0 < 2 * dead_samples <= reach)
-    require(n_units == likeness.shape[0] == likeness.shape[1])
+    require(n_templates == similarity.shape[0] == similarity.shape[1])
     require(0 <= nudge and span + nudge + 4 * TAPS <= reach)
-    cdef Py_ssize_t room = n_units * (n // dead_samples + 1)
+    cdef Py_ssize_t room = n_templates * (n // dead_samples + 1)
     require(min(ticks.shape[0], labels.shape[0], amplitudes.shape[0]) >= room)
 
     cdef bint changed
     cdef Pursuit pursuit = Pursuit()
     pursuit.bank = Bank(
-        n_units, <const Unit*>&units[0, 0], &pairs[0, 0], &overlaps[0, 0], &slopes[0, 0],
-        &likeness[0, 0],
-        &extents[0, 0], &neighbours[0, 0], &counts[0, 0], &shifts[0, 0, 0], reach, span, nudge,
-        dead_samples * TICKS, clean, &scores[0, 0], n,
+        n_templates, <const Template*>&templates[0, 0], &pairs[0, 0],
+        &overlaps[0, 0], &slopes[0, 0], &similarity[0, 0],
+        <const Extent*>&extents[0, 0], &neighbours[0, 0], &n_met[0], &n_rivals[0],
+        &shifts[0, 0, 0], reach, span, nudge, dead_samples * TICKS, clean, &scores[0, 0], n,
     )
     pursuit.memory = []
     pursuit.entries = <Entry*>pursuit.allocate(room * sizeof(Entry))
-    pursuit.company = <Spike*>pursuit.allocate(room * sizeof(Spike))
-    pursuit.spots = <Spot*>pursuit.allocate(n_units * (n // 2 + 1) * sizeof(Spot))
+    pursuit.nearby = <Spike*>pursuit.allocate(room * sizeof(Spike))
+    pursuit.candidates = <Candidate*>pursuit.allocate(
+        n_templates * (n // 2 + 1) * sizeof(Candidate)
+    )
     pursuit.buckets = <Py_ssize_t*>pursuit.allocate(n_buckets * sizeof(Py_ssize_t))
     pursuit.room = room
     pursuit.first_free = -1
@@ -358,9 +377,9 @@ def pursue(
             if not (pursuit.revisit() or changed):
                 break
         for i in range(pursuit.n_entries):
-            if pursuit.entries[i].spike.unit >= 0:
+            if pursuit.entries[i].spike.template >= 0:
                 ticks[count] = pursuit.entries[i].spike.tick
-                labels[count] = pursuit.entries[i].spike.unit
+                labels[count] = pursuit.entries[i].spike.template
                 amplitudes[count] = pursuit.entries[i].spike.amplitude
                 count += 1
     return count

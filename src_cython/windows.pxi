@@ -42,49 +42,49 @@ cdef int require_shifts(const real[:, :, ::1] shifts) except -1:
 
 
 cdef int require_windows(
-    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] owners,
+    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] labels,
     const int32_t[:, ::1] channels, Py_ssize_t length,
 ) except -1:
-    require(ticks.shape[0] == owners.shape[0] and length % LANES == 0)
+    require(ticks.shape[0] == labels.shape[0] and length % LANES == 0)
     require_within(channels, x.shape[0])
     for i in range(ticks.shape[0]):
-        require(0 <= owners[i] < channels.shape[0])
+        require(0 <= labels[i] < channels.shape[0])
         require(TAPS <= ticks[i] >> TICK_BITS <= x.shape[1] - length - TAPS)
     return 0
 
 
 def cut_windows(
-    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] owners,
+    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] labels,
     const int32_t[:, ::1] channels, const real[:, :, ::1] shifts, real[:, :, ::1] out,
 ):
-    """out[i] (width, length) = x[channels[owners[i]]] from ticks[i] on."""
+    """out[i] (width, length) = x[channels[labels[i]]] from ticks[i] on."""
     cdef Py_ssize_t i, j, length = out.shape[2]
     require_shifts(shifts)
-    require_windows(x, ticks, owners, channels, length)
+    require_windows(x, ticks, labels, channels, length)
     require(out.shape[0] == ticks.shape[0] and out.shape[1] == channels.shape[1])
     with nogil:
         for i in range(ticks.shape[0]):
             memset(&out[i, 0, 0], 0, out.strides[0])
             for j in range(channels.shape[1]):
                 add_shifted(
-                    &out[i, j, 0], length, &x[channels[owners[i], j], 0], ticks[i],
+                    &out[i, j, 0], length, &x[channels[labels[i], j], 0], ticks[i],
                     &shifts[0, 0, 0], 1,
                 )
 
 
 def sum_windows(
-    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] owners,
+    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] labels,
     const real[::1] amplitudes, const int32_t[:, ::1] channels, const real[:, :, ::1] shifts,
     const real[:, ::1] usual_energy, real[:, :, ::1] sums, real[:, ::1] weights,
 ):
-    """Add to each owner's least-squares sums: w a row to sums, and w a^2 to weights.
+    """Add to each label's least-squares sums: w a row to sums, and w a^2 to weights.
 
     a is the window's amplitude, and w = min(1, usual_energy / the row's energy)^2 mutes a row
     that holds something else as well.
     """
-    cdef Py_ssize_t i, j, k, owner, length = sums.shape[2]
+    cdef Py_ssize_t i, j, k, label, length = sums.shape[2]
     require_shifts(shifts)
-    require_windows(x, ticks, owners, channels, length)
+    require_windows(x, ticks, labels, channels, length)
     require(amplitudes.shape[0] == ticks.shape[0])
     require(sums.shape[0] == weights.shape[0] == usual_energy.shape[0] == channels.shape[0])
     require(sums.shape[1] == weights.shape[1] == usual_energy.shape[1] == channels.shape[1])
@@ -95,45 +95,45 @@ def sum_windows(
     cdef real weight, energy
     with nogil:
         for i in range(ticks.shape[0]):
-            owner = owners[i]
+            label = labels[i]
             for j in range(channels.shape[1]):
                 memset(row, 0, length * sizeof(real))
                 add_shifted(
-                    <real*>row, length, &x[channels[owner, j], 0], ticks[i], &shifts[0, 0, 0], 1
+                    <real*>row, length, &x[channels[label, j], 0], ticks[i], &shifts[0, 0, 0], 1
                 )
                 squares = splat(0)
                 for k in range(length // LANES):
                     squares += row[k] * row[k]
                 energy = lane_sum(squares)
-                weight = usual_energy[owner, j] / energy if energy > usual_energy[owner, j] else 1
+                weight = usual_energy[label, j] / energy if energy > usual_energy[label, j] else 1
                 weight *= weight * amplitudes[i]
-                weights[owner, j] += weight * amplitudes[i]
-                total = <vec*>&sums[owner, j, 0]
+                weights[label, j] += weight * amplitudes[i]
+                total = <vec*>&sums[label, j, 0]
                 for k in range(length // LANES):
                     total[k] += splat(weight) * row[k]
 
 
 def add_windows(
-    real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] owners,
+    real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] labels,
     const real[::1] amplitudes, const int32_t[:, ::1] channels, const int32_t[::1] n_channels,
     const real[:, :, ::1] shifts, const real[:, :, ::1] waveforms,
 ):
-    """Add amplitudes[i] * waveforms[owners[i]] to x at ticks[i], on the owner's n_channels.
+    """Add amplitudes[i] * waveforms[labels[i]] to x at ticks[i], on the label's n_channels.
 
-    waveforms (owners, width, TAPS + length + TAPS) are padded with zeros.
+    waveforms (labels, width, TAPS + length + TAPS) are padded with zeros.
     """
-    cdef Py_ssize_t i, j, owner, length = waveforms.shape[2] - 2 * TAPS
+    cdef Py_ssize_t i, j, label, length = waveforms.shape[2] - 2 * TAPS
     require_shifts(shifts)
-    require_windows(x, ticks, owners, channels, length)
+    require_windows(x, ticks, labels, channels, length)
     require(amplitudes.shape[0] == ticks.shape[0] and length >= 0)
     require(waveforms.shape[0] == n_channels.shape[0] == channels.shape[0])
     require(waveforms.shape[1] == channels.shape[1])
     with nogil:
         for i in range(ticks.shape[0]):
-            owner = owners[i]
-            for j in range(min(n_channels[owner], channels.shape[1])):
+            label = labels[i]
+            for j in range(min(n_channels[label], channels.shape[1])):
                 add_shifted(
-                    &x[channels[owner, j], ticks[i] >> TICK_BITS], length,
-                    &waveforms[owner, j, TAPS], -(ticks[i] & (TICKS - 1)), &shifts[0, 0, 0],
+                    &x[channels[label, j], ticks[i] >> TICK_BITS], length,
+                    &waveforms[label, j, TAPS], -(ticks[i] & (TICKS - 1)), &shifts[0, 0, 0],
                     amplitudes[i],
                 )

@@ -1,6 +1,7 @@
 """Whatever a public function is given, it answers or raises. `make sanitize` watches its memory."""
 
 import contextlib
+import dis
 import warnings
 
 import numpy as np
@@ -25,13 +26,34 @@ ODD_VALUES = st.sampled_from(
 )  # fmt: skip
 
 
+def is_explained(error):
+    """Whether fdem raised it in so many words. The estimators also use scikit-learn's checks."""
+    steps = [error.__traceback__]
+    while steps[-1].tb_next:
+        steps.append(steps[-1].tb_next)
+    modules = [step.tb_frame.f_globals["__name__"] for step in steps]
+    if "sklearn.utils.validation" in modules:
+        return True
+    if not modules[-1].startswith("fdem.") or modules[-1].startswith("fdem._kernels."):
+        return False
+    return dis.opname[steps[-1].tb_frame.f_code.co_code[steps[-1].tb_lasti]] == "RAISE_VARARGS"
+
+
 @contextlib.contextmanager
 def may_refuse():
-    with (
-        warnings.catch_warnings(action="ignore"),
-        contextlib.suppress(ValueError, TypeError, OSError),
-    ):
-        yield
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            yield
+        except (ValueError, TypeError, OSError) as error:
+            if not is_explained(error):
+                raise
+
+
+def test_numpys_own_errors_do_not_pass_for_ours():
+    with may_refuse():
+        fdem.slowness("text")
+    with pytest.raises(ValueError, match="broadcast"), may_refuse():
+        fdem._simulation.near(np.ones(2), np.ones(2), np.ones(3))
 
 
 @st.composite

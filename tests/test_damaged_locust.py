@@ -11,7 +11,7 @@ from test_damaged_recordings import Sparse
 import fdem
 from fdem._io.recording import Recording
 from fdem._simulation import accuracies, near
-from fdem._spikes import chunks
+from fdem._sorter import chunks
 
 RATE = 15_000
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fdem
 from fdem._io.recording import Recording
 from fdem._simulation import accuracies, near, simulate
-from fdem._spikes import chunks
+from fdem._sorter import chunks
 
 RATE = 30_000
 METHODS = pytest.mark.parametrize("method", ["auto", "paper"])

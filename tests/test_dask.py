@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.metrics import adjusted_rand_score as ari
 
 import fdem
-from fdem._cluster import Cluster, _Parcel
 from fdem._command.main import main
+from fdem._dask import DaskWorkers, _Parcel
 from fdem._io.recording import Recording
 from fdem._io.segments import BinarySegment
 from fdem._simulation import simulate
@@ -82,7 +82,7 @@ def test_work_travels_between_workers_without_what_it_has_cached(client):
         time.sleep(0.01)
         return task
 
-    assert Cluster(client).map(work, range(60)) == list(range(60))
+    assert DaskWorkers(client).map(work, range(60)) == list(range(60))
     parcel = _Parcel(cloudpickle.dumps(work))
     assert parcel.work(1) == 1 == pickle.loads(pickle.dumps(parcel)).work(1)
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fdem._kernels import kernels
-from fdem._mixture.em import Mixture, Runners, climb, climb_in_kernel
+from fdem._mixture.em import Mixture, Restarts, iterate_em, iterate_em_in_kernel
 from fdem._mixture.families import KullbackLeibler
 from fdem._mixture.features import Features
 from fdem._threads import Threads
@@ -50,22 +50,22 @@ def test_iterating_in_the_kernel_matches_iterating_in_numpy(n_rows, width, n_clu
     intercepts[:, 1::4] = -300  # and these clusters are empty
     features, family = Features.of(rows, Threads(1)), KullbackLeibler(8)
     start = Mixture(np.exp(intercepts), np.exp(slopes / 30))
-    ours, theirs = Runners.at(start, features, family), Runners.at(start, features, family)
+    ours, theirs = Restarts.at(start, features, family), Restarts.at(start, features, family)
     tol = 0.02 if dtype == "f8" and n_clusters > 1 and width > 2 and n_rows > 9 else 0
-    climb_in_kernel(features, family, ours, 5, tol)
-    climb(features, family, theirs, 5, tol)
+    iterate_em_in_kernel(features, family, ours, 5, tol)
+    iterate_em(features, family, theirs, 5, tol)
     for part, expected in zip(ours, theirs, strict=True):
         assert_allclose(part, expected, rtol=10 * TOLERANCE[dtype], atol=10 * TOLERANCE[dtype])
 
 
 @given(st.integers(1, 300), st.integers(1, 40), st.integers(1, 9))
-def test_the_referees_step_matches_its_twin(n_rows, width, n_clusters):
+def test_the_bic_step_matches_its_twin(n_rows, width, n_clusters):
     rows, slopes, intercepts = problem(n_rows, width, n_clusters, "f8")
     law, panels = (np.exp(-slopes[0] / 30), intercepts[0], 20), Features.of(rows, Threads(1)).panels
     shares, sums = np.empty((n_clusters, panels.size // width)), np.empty((n_clusters, width))
-    likelihood = kernels(rows.dtype).referee_step(panels, n_rows, *law, shares, sums)
+    likelihood = kernels(rows.dtype).bic_step(panels, n_rows, *law, shares, sums)
     found = shares[:, :n_rows], sums, likelihood
-    for part, expected in zip(found, twins.referee_step(rows, *law), strict=True):
+    for part, expected in zip(found, twins.bic_step(rows, *law), strict=True):
         assert_allclose(part, expected, rtol=1e-10, atol=1e-12)
     assert not shares[:, n_rows:].any()
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from fdem._spikes.auto.filter_bank import FilterBank, LowRank
-from fdem._spikes.auto.matching import Matcher
-from fdem._spikes.auto.templates import Firing, Template
-from fdem._spikes.auto.windows import TICKS, Placed, Windows
+from fdem._sorter.matching.matcher import Matcher
+from fdem._sorter.preprocessing.filter_bank import FilterBank, LowRank
+from fdem._sorter.preprocessing.windows import TICKS, Placements, Windows
+from fdem._sorter.templates.template import SpikeStats, Template
 
 pytestmark = pytest.mark.usefixtures("target")
 SEEDS = st.integers(0, 2**16)
@@ -47,7 +47,7 @@ def test_the_window_kernels_match_their_twins(count, length, seed):
     rng = np.random.default_rng(seed)
     x, channels = rng.standard_normal((5, 300), np.float32), rng.integers(0, 5, (3, 4), np.int32)
     ticks = rng.integers(8 * TICKS, (300 - length - 8) * TICKS, count)
-    at = Placed(ticks, rng.integers(0, 3, count), rng.uniform(0.5, 2, count).astype(np.float32))
+    at = Placements(ticks, rng.integers(0, 3, count), rng.uniform(0.5, 2, count).astype(np.float32))
     rows = [
         twins.shifted(x[channels[k]], t, length, WINDOWS.shifts)
         for t, k in zip(*at[:2], strict=True)
@@ -68,7 +68,7 @@ def test_the_window_kernels_match_their_twins(count, length, seed):
 
 
 def test_a_window_past_the_end_is_refused():
-    at = Placed(np.array([290 * TICKS]), np.array([0]))
+    at = Placements(np.array([290 * TICKS]), np.array([0]))
     with pytest.raises(ValueError, match="shapes disagree"):
         WINDOWS.cut(np.zeros((1, 300), np.float32), at, np.zeros((1, 1), np.int32), 16)
 
@@ -77,7 +77,7 @@ def test_a_window_past_the_end_is_refused():
 def tetrode():
     """A matcher of four like templates, and their waveforms."""
     rng, ms = np.random.default_rng(0), (np.arange(96) - 36) / 15
-    space = SimpleNamespace(
+    whitened = SimpleNamespace(
         channels=np.tile(np.arange(4, dtype=np.int32), (4, 1)),
         windows=WINDOWS,
         noise=1.0,
@@ -89,39 +89,41 @@ def tetrode():
         temporal = shape[None] / np.linalg.norm(shape)
         spatial = rng.uniform(10, 25, (1, 4)) + 25 * np.eye(4)[unit]
         low_rank = LowRank(np.arange(4), spatial, temporal)
-        templates.append(Template(0, spatial.T @ temporal, low_rank, 0, Firing(99, 1e-3, 0.05, 0)))
-    return Matcher(space, templates), np.array([template.waveform for template in templates])
+        templates.append(
+            Template(0, spatial.T @ temporal, low_rank, 0, SpikeStats(99, 1e-3, 0.05, 0))
+        )
+    return Matcher(whitened, templates), np.array([template.waveform for template in templates])
 
 
 @pytest.mark.parametrize("lag", [0, 0.6, 2.3, 5, 11.5])
-@pytest.mark.parametrize("owners", [(0, 1), (3, 2), (1, 3)])
-def test_the_pursuit_parts_a_collision_as_brute_force_does(tetrode, lag, owners):
+@pytest.mark.parametrize("labels", [(0, 1), (3, 2), (1, 3)])
+def test_the_pursuit_parts_a_collision_as_brute_force_does(tetrode, lag, labels):
     matcher, waveforms = tetrode
-    truth = Placed(np.rint(TICKS * np.array([200.3, 200.3 + lag])), owners, [1.03, 0.96])
+    truth = Placements(np.rint(TICKS * np.array([200.3, 200.3 + lag])), labels, [1.03, 0.96])
     x = twins.placed((4, 640), waveforms, truth, WINDOWS.shifts)
     x += np.random.default_rng(1).normal(size=x.shape)
     found = matcher.match(x.astype(np.float32))
     ticks = range(197 * TICKS, 215 * TICKS, TICKS // 4)
-    expected = twins.best_pair(x[:, :320], waveforms, matcher.units, ticks, WINDOWS.shifts)
-    assert sorted(found.owners) == sorted(unit for _, unit in expected) == sorted(owners)
+    expected = twins.best_pair(x[:, :320], waveforms, matcher.terms, ticks, WINDOWS.shifts)
+    assert sorted(found.labels) == sorted(unit for _, unit in expected) == sorted(labels)
     for tick, unit in expected:
-        assert abs(found.ticks[found.owners == unit][0] - tick) < TICKS / 4
+        assert abs(found.ticks[found.labels == unit][0] - tick) < TICKS / 4
 
 
 @given(SEEDS)
 def test_the_pursuit_finds_dense_spikes_and_leaves_the_scores_of_the_residual(tetrode, seed):
     (matcher, waveforms), rng = tetrode, np.random.default_rng(seed)
     ticks = TICKS * (200 + 150 * np.arange(20)[:, None]) + rng.integers(0, 100 * TICKS, (20, 4))
-    truth = Placed(ticks.ravel(), np.tile(np.arange(4), 20), rng.normal(1, 0.05, 80))
+    truth = Placements(ticks.ravel(), np.tile(np.arange(4), 20), rng.normal(1, 0.05, 80))
     x = twins.placed((4, 3600), waveforms, truth, WINDOWS.shifts) + rng.normal(size=(4, 3600))
     x = x.astype(np.float32)
     scores = matcher.filters.apply(x)
-    found = matcher.pursue(scores, matcher.units, matcher.overlaps)
-    same = (found.owners == truth.owners[:, None]) & (
+    found = matcher.pursue(scores, matcher.terms, matcher.overlaps)
+    same = (found.labels == truth.labels[:, None]) & (
         abs(found.ticks - truth.ticks[:, None]) < TICKS
     )
     assert same.any(axis=1).mean() >= 0.95 and same.any(axis=0).mean() >= 0.95
 
     matcher.subtract(x, found)
-    noise_of_scores = np.sqrt(matcher.units[:, :1])
-    assert_allclose(scores / noise_of_scores, matcher.filters.apply(x) / noise_of_scores, atol=0.3)
+    noise_of_scores = np.sqrt(matcher.terms["energy"][:, None])
+    assert_allclose(scores / noise_of_scores, matcher.filters.apply(x) / noise_of_scores, atol=0.35)

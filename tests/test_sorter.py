@@ -7,8 +7,8 @@ from scipy.signal import butter, find_peaks, lfilter, sosfiltfilt
 
 import fdem
 from fdem._simulation import accuracies, near, simulate
-from fdem._spikes.findings import Findings, Waveforms
-from fdem._spikes.quality import unit_table
+from fdem._sorter.metrics.quality import unit_table
+from fdem._sorter.results.spike_table import SpikeTable, Waveforms
 
 
 def score(truth, traces=None, positions=True):
@@ -110,7 +110,7 @@ def test_verdicts_follow_refractoriness_and_snr():
     trains, heights = [regular, poisson, poisson, regular[:5]], np.array([[9], [9], [2], [9]])
     labels = np.repeat(np.arange(4), [len(train) for train in trains])
     found, waveforms = (
-        Findings(np.concatenate(trains), labels=labels),
+        SpikeTable(np.concatenate(trains), labels=labels),
         Waveforms.everywhere(heights[:, None]),
     )
     units = unit_table(found, waveforms, np.ones(1), 1_800_000, 30_000)

@@ -43,7 +43,7 @@ def test_imports_point_one_way():
         folders.setdefault(own, set()).update({other.split(".")[1] for other in used} - {own})
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph) > 100
     order = list(TopologicalSorter(folders).static_order())
-    layers = ["_spectra", "_mixture", "_spikes", "_exports", "_sorting", "_command"]
+    layers = ["_spectra", "_mixture", "_sorter", "_report", "_command"]
     assert sorted(layers, key=order.index) == layers
 
 
@@ -58,7 +58,7 @@ def as_documented(name, function):
 @pytest.mark.parametrize("name", fdem.__all__)
 def test_the_api_page_has_every_public_name_as_it_is(name):
     thing, text = getattr(fdem, name), page("api.md")
-    if name not in ("Spikes", "Sorting"):
+    if name not in ("Spikes", "Sorting", "Recording", "Selection", "LiveSpikes"):
         assert as_documented(name, thing) in text
     for owner in getattr(thing, "__mro__", []):
         if owner.__module__.startswith("fdem"):

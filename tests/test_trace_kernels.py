@@ -8,10 +8,10 @@ from scipy.signal import butter, sosfiltfilt, sosfreqz
 
 from fdem._io.opening import as_recording
 from fdem._kernels import kernels
-from fdem._spikes.chunks import Chunk
-from fdem._spikes.cleaning.bandpass import Bandpass
-from fdem._spikes.cleaning.traces import Traces
-from fdem._spikes.events import Events, one_per_spike, peaks_above, peaks_among
+from fdem._sorter.chunks import Chunk
+from fdem._sorter.detection.peaks import Peaks, one_per_spike, peaks_above, peaks_among
+from fdem._sorter.preprocessing.bandpass import Bandpass
+from fdem._sorter.preprocessing.traces import Traces
 
 pytestmark = pytest.mark.usefixtures("target")
 SAMPLE_TYPES = st.sampled_from([("f4", "f4"), ("i2", "f4"), ("u2", "f4"), ("f8", "f8")])
@@ -106,5 +106,5 @@ def test_peaks_match_their_twins(n, channels, radius):
 
     events = events.take(slice(400))
     neighbours = np.abs(np.subtract.outer(range(channels), range(channels))) <= 2
-    expected = Events(*events).take(twins.dominant(*events, neighbours, radius))
+    expected = Peaks(*events).take(twins.dominant(*events, neighbours, radius))
     assert_array_equal(one_per_spike(events, neighbours, radius), expected)

@@ -38,7 +38,7 @@ def em_step(features, slopes, intercepts):
     return shares.T @ features, shares.sum(axis=0), log_density.sum(), entr(shares).sum()
 
 
-def referee_step(features, slopes, intercepts, power):
+def bic_step(features, slopes, intercepts, power):
     ratios = slopes @ features.T
     scores = intercepts[:, None] - power * np.log(ratios)
     log_density = logsumexp(scores, axis=0)
@@ -103,40 +103,40 @@ def shifted(x, tick, length, shifts):
     return windows[..., start - 3 : start - 3 + length, :] @ shifts[phase, 0]
 
 
-def sum_windows(rows, owners, amplitudes, usual):
+def sum_windows(rows, labels, amplitudes, usual):
     """rows (n, width, length) are the windows as they are cut."""
-    muting = np.minimum(1, usual[owners] / (rows**2).sum(axis=2)) ** 2 * amplitudes[:, None]
+    muting = np.minimum(1, usual[labels] / (rows**2).sum(axis=2)) ** 2 * amplitudes[:, None]
     sums, weights = np.zeros((*usual.shape, rows.shape[2])), np.zeros(usual.shape)
-    np.add.at(sums, owners, muting[:, :, None] * rows)
-    np.add.at(weights, owners, muting * amplitudes[:, None])
+    np.add.at(sums, labels, muting[:, :, None] * rows)
+    np.add.at(weights, labels, muting * amplitudes[:, None])
     return sums, weights
 
 
 def placed(shape, waveforms, spikes, shifts):
     """Traces that hold waveforms (units, channels, length) at the spikes' ticks."""
     x, length = np.zeros(shape), waveforms.shape[2]
-    for tick, owner, amplitude in zip(*spikes, strict=True):
+    for tick, label, amplitude in zip(*spikes, strict=True):
         start, phase = divmod(int(tick), len(shifts))
-        padded = np.pad(waveforms[owner], ((0, 0), (8, 8)))
+        padded = np.pad(waveforms[label], ((0, 0), (8, 8)))
         x[:, start : start + length] += amplitude * shifted(
             padded, 8 * len(shifts) - phase, length, shifts
         )
     return x
 
 
-def best_pair(x, waveforms, units, ticks, shifts):
+def best_pair(x, waveforms, terms, ticks, shifts):
     """The pursuit by brute force: the two spikes among `ticks` that gain most, as (tick, unit)."""
     options = [(tick, unit) for unit in range(len(waveforms)) for tick in ticks]
     columns = np.array(
         [placed(x.shape, waveforms, ([t], [u], [1]), shifts).ravel() for t, u in options]
     )
     unit_of = np.array([unit for _, unit in options])
-    stiffness, penalty = units[unit_of, 2].astype(float), units[unit_of, 3]
-    gram, pulled = columns @ columns.T, columns @ x.ravel() + stiffness
-    own = gram.diagonal() + stiffness
+    precision, penalty = terms["precision"][unit_of].astype(float), terms["penalty"][unit_of]
+    gram, pulled = columns @ columns.T, columns @ x.ravel() + precision
+    own = gram.diagonal() + precision
     joint = (
         np.outer(pulled**2, own) + np.outer(own, pulled**2) - 2 * gram * np.outer(pulled, pulled)
     )
-    gain = joint / (np.outer(own, own) - gram**2) - np.add.outer(*[stiffness + penalty] * 2)
+    gain = joint / (np.outer(own, own) - gram**2) - np.add.outer(*[precision + penalty] * 2)
     gain[unit_of[:, None] == unit_of] = -np.inf
     return [options[i] for i in np.unravel_index(gain.argmax(), gain.shape)]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._io.opening import open_recording
 from .._simulation import near, simulate
 from .._slowness import sliding_slowness
-from .._sorting.functions import detect_spikes
+from .._sorter.api import detect_spikes
 from .._spectra.periodogram import periodogram
 from .timing import Contender, Race
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .._io.opening import as_recording
 from .._simulation import accuracies, simulate
-from .._spikes import pipeline
+from .._sorter.run import run as run_sorter
 from .output import check_folder
 from .spikes import file_names, write_spikes
 from .terminal import progress_bar, summary
@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> None:
     print(f"Simulated a tetrode with {truth.labels.max() + 1} units, {len(truth.times)} spikes.")
     started = time.perf_counter()
     with progress_bar("sort", recording) as progress:
-        sorting = pipeline.run(
+        sorting = run_sorter(
             recording,
             sort=True,
             method=arguments.method,

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._exports.nwb import check_nwb
-from .._exports.phy import check_phy
 from .._extras import require
 from .._io.opening import open_recording
 from .._io.recording import Recording
 from .._loading import load
-from .._sorting.sorting import WRITERS
-from .._spikes import pipeline
-from .._spikes.results import SortedSpikes, Spikes
-from .._spikes.reuse import rerun
+from .._sorter.exports.nwb import check_nwb
+from .._sorter.exports.phy import check_phy
+from .._sorter.results.spikes import SortedSpikes, Spikes
+from .._sorter.reuse import rerun
+from .._sorter.run import run as run_sorter
+from .._sorter.sorting import WRITERS
 from .output import check_folder, csv_file, write_together
 from .terminal import progress_bar, summary
 
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
         if earlier is not None:
             result = rerun(earlier, recording, None, arguments.threads, client, bar)
         else:
-            result = pipeline.run(
+            result = run_sorter(
                 recording,
                 sort=arguments.command == "sort",
                 method=arguments.method,

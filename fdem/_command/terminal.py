@@ -7,8 +7,8 @@ import numpy as np
 from tqdm import tqdm
 
 from .._io.recording import Recording
-from .._spikes.job import Progress
-from .._spikes.results import SortedSpikes, Spikes
+from .._sorter.job import Progress
+from .._sorter.results.spikes import SortedSpikes, Spikes
 
 _MOST_ROWS = 40
 

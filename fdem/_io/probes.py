@@ -49,8 +49,8 @@ def _from_probeinterface(path: Path) -> tuple[NDArray, NDArray, NDArray]:
         raise ValueError(f"{path} has no wiring; set its device_channel_indices, and save it again")
     channels = np.concatenate([probe.device_channel_indices for probe in probes])
     places = np.vstack([p.contact_positions * _MICROMETRES[p.si_units] for p in probes])
-    owners = np.repeat(np.arange(len(probes)), [probe.get_contact_count() for probe in probes])
-    return channels[channels >= 0], places[channels >= 0], owners[channels >= 0]
+    labels = np.repeat(np.arange(len(probes)), [probe.get_contact_count() for probe in probes])
+    return channels[channels >= 0], places[channels >= 0], labels[channels >= 0]
 
 
 def _from_table(path: Path, n_channels: int) -> tuple[NDArray, NDArray, NDArray | None]:

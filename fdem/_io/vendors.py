@@ -68,8 +68,8 @@ def recognise(path: Path) -> tuple[str, Path] | None:
         if path.suffix in (".bin", ".meta") and path.with_suffix(".meta").exists():
             return "spikeglx", path.parent
         if path.name == "continuous.dat":
-            owners = [p for p in path.absolute().parents[:3] if (p / "structure.oebin").exists()]
-            return ("openephysbinary", owners[0]) if owners else None
+            labels = [p for p in path.absolute().parents[:3] if (p / "structure.oebin").exists()]
+            return ("openephysbinary", labels[0]) if labels else None
     for marker, name in _BY_MARKER.items():
         if path.is_file() and path.match(marker):
             return name, path.parent

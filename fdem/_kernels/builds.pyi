@@ -53,7 +53,7 @@ class Kernels(Protocol):
         shares: NDArray,
     ) -> None: ...
     def project(self, panels: NDArray, slopes: NDArray, out: NDArray) -> None: ...
-    def climb(
+    def iterate_em(
         self,
         panels: NDArray,
         n: int,
@@ -70,7 +70,7 @@ class Kernels(Protocol):
         n_iter: NDArray,
         converged: NDArray,
     ) -> None: ...
-    def referee_step(
+    def bic_step(
         self,
         panels: NDArray,
         n: int,
@@ -115,7 +115,7 @@ class Kernels(Protocol):
         self,
         x: NDArray,
         ticks: NDArray,
-        owners: NDArray,
+        labels: NDArray,
         channels: NDArray,
         shifts: NDArray,
         out: NDArray,
@@ -124,7 +124,7 @@ class Kernels(Protocol):
         self,
         x: NDArray,
         ticks: NDArray,
-        owners: NDArray,
+        labels: NDArray,
         amplitudes: NDArray,
         channels: NDArray,
         shifts: NDArray,
@@ -136,7 +136,7 @@ class Kernels(Protocol):
         self,
         x: NDArray,
         ticks: NDArray,
-        owners: NDArray,
+        labels: NDArray,
         amplitudes: NDArray,
         channels: NDArray,
         n_channels: NDArray,
@@ -148,14 +148,15 @@ class Kernels(Protocol):
     def pursue(
         self,
         scores: NDArray,
-        units: NDArray,
+        templates: NDArray,
         pairs: NDArray,
         overlaps: NDArray,
         slopes: NDArray,
-        likeness: NDArray,
+        similarity: NDArray,
         extents: NDArray,
         neighbours: NDArray,
-        counts: NDArray,
+        n_met: NDArray,
+        n_rivals: NDArray,
         shifts: NDArray,
         span: int,
         nudge: int,

@@ -45,8 +45,8 @@ class Fit:
         return len(self.mixture.weights)
 
 
-class Runners(NamedTuple):
-    """Restarts in mid-race, each with the statistics of its latest E-step."""
+class Restarts(NamedTuple):
+    """Restarts under way, each with the statistics of its latest E-step."""
 
     weights: NDArray
     means: NDArray
@@ -59,15 +59,15 @@ class Runners(NamedTuple):
     converged: NDArray
 
     @classmethod
-    def at(cls, starts: Mixture, features: Features, family: Family) -> "Runners":
+    def at(cls, starts: Mixture, features: Features, family: Family) -> "Restarts":
         found, n = features.statistics(*starts.linear_form(family)), len(starts.weights)
         weights, means = (np.array(part, np.float64, order="C") for part in starts)
         return cls(
             weights, means, *found, np.zeros(n), np.zeros(n, np.int64), np.zeros(n, np.uint8)
         )
 
-    def take(self, which: NDArray | slice) -> "Runners":
-        return Runners(*(part[which] for part in self))
+    def take(self, which: NDArray | slice) -> "Restarts":
+        return Restarts(*(part[which] for part in self))
 
     def fit(self, i: int) -> Fit:
         mixture = Mixture(self.weights[i].copy(), self.means[i].copy())
@@ -75,43 +75,49 @@ class Runners(NamedTuple):
         return Fit(mixture, likelihood, entropy, int(self.n_iter[i]), bool(self.converged[i]))
 
 
-def race(features: Features, family: Family, starts: Mixture, max_iter: int, tol: float) -> Fit:
+def best_restart(
+    features: Features, family: Family, starts: Mixture, max_iter: int, tol: float
+) -> Fit:
     """Run EM from each start and return the likeliest end."""
-    runners, ends = Runners.at(starts, features, family), []
+    restarts, ends = Restarts.at(starts, features, family), []
     advance = (
-        climb_in_kernel if features.is_small and isinstance(family, KullbackLeibler) else climb
+        iterate_em_in_kernel
+        if features.is_small and isinstance(family, KullbackLeibler)
+        else iterate_em
     )
     done, cut = 0, _FIRST_CUT
-    while len(runners.gain):
+    while len(restarts.gain):
         done = min(cut, max_iter, done + _LONGEST_STAGE)
-        advance(features, family, runners, done, tol)
-        order = np.argsort(-runners.log_likelihood, kind="stable")
-        has_ended = (runners.converged[order] > 0) | (done == max_iter)
-        ends += [runners.fit(i) for i in order[has_ended][:1]]
+        advance(features, family, restarts, done, tol)
+        order = np.argsort(-restarts.log_likelihood, kind="stable")
+        has_ended = (restarts.converged[order] > 0) | (done == max_iter)
+        ends += [restarts.fit(i) for i in order[has_ended][:1]]
         order = order[~has_ended]
         if done == cut:
             cut, order = 2 * cut, order[: (len(order) + 1) // 2]
-        runners = runners.take(order)
+        restarts = restarts.take(order)
     return max(ends, key=lambda fit: fit.log_likelihood)
 
 
-def climb(features: Features, family: Family, runners: Runners, until: int, tol: float) -> None:
-    """Iterate each runner, in place, until it converges or has done `until` iterations."""
-    while len(which := np.flatnonzero((runners.n_iter < until) & (runners.converged == 0))):
-        mixtures = maximise(runners.sums[which], runners.cluster_sizes[which], features.mean)
+def iterate_em(
+    features: Features, family: Family, restarts: Restarts, until: int, tol: float
+) -> None:
+    """Iterate each restart, in place, until it converges or has done `until` iterations."""
+    while len(which := np.flatnonzero((restarts.n_iter < until) & (restarts.converged == 0))):
+        mixtures = maximise(restarts.sums[which], restarts.cluster_sizes[which], features.mean)
         found = features.statistics(*mixtures.linear_form(family))
-        gain = (found.log_likelihood - runners.log_likelihood[which]) / features.n_rows
+        gain = (found.log_likelihood - restarts.log_likelihood[which]) / features.n_rows
         # A small gain that is growing is a start leaving a saddle, not a fit at its end.
-        converged = (gain < tol) & (gain <= runners.gain[which]) & (tol > 0)
-        news = (*mixtures, *found, gain, runners.n_iter[which] + 1, converged)
-        for part, new in zip(runners, news, strict=True):
+        converged = (gain < tol) & (gain <= restarts.gain[which]) & (tol > 0)
+        news = (*mixtures, *found, gain, restarts.n_iter[which] + 1, converged)
+        for part, new in zip(restarts, news, strict=True):
             part[which] = new
 
 
-def climb_in_kernel(
-    features: Features, family: Any, runners: Runners, until: int, tol: float
+def iterate_em_in_kernel(
+    features: Features, family: Any, restarts: Restarts, until: int, tol: float
 ) -> None:
-    """`climb` for the paper's likelihood, with no Python between iterations."""
+    """`iterate_em` for the paper's likelihood, with no Python between iterations."""
     rule = {
         "n_observations": family.n_observations,
         "floor": POWER_FLOOR / features.width,
@@ -119,11 +125,11 @@ def climb_in_kernel(
         "tol": tol,
     }
     given = features.panels, features.n_rows, features.mean, rule, until
-    products = features.n_rows * runners.means.size * (until - int(runners.n_iter[0]))
-    size = math.ceil(len(runners.gain) / features.tasks_for(products))
+    products = features.n_rows * restarts.means.size * (until - int(restarts.n_iter[0]))
+    size = math.ceil(len(restarts.gain) / features.tasks_for(products))
     features.threads.map(
-        lambda some: kernels(features.dtype).climb(*given, *runners.take(some)),
-        spans(len(runners.gain), size),
+        lambda some: kernels(features.dtype).iterate_em(*given, *restarts.take(some)),
+        spans(len(restarts.gain), size),
     )
 
 

@@ -13,23 +13,24 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _archive
 from .._archive import Saved
-from .._checks import listing, real_array, whole_number
+from .._checks import is_auto, listing, real_array, whole_number
 from .._limits import MOST_CLUSTERS, MOST_TRIED
 from .._threads import Threads
-from .em import Fit, Mixture, race, tidy
+from .._types import Seed
+from .dask_features import DaskFeatures, is_dask_array, sample_of
+from .em import Fit, Mixture, best_restart, tidy
 from .families import Family
 from .features import Assignment, Features
 from .inputs import Ragged, originals
 from .ragged import as_ragged, is_ragged
 from .search import Effort, Search
 from .selection import Selection, as_given
-from .spread import SpreadFeatures, is_dask_array, sample_of
 
 
 class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     n_clusters: int | str
     max_clusters: int
-    random_state: Any
+    random_state: Seed
     n_threads: int | None
     _length: int | None  # of the series in fit, if they had one
     _channels: tuple[int, ...]
@@ -74,12 +75,12 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         effort = self._effort()
         whole_number("max_clusters", self.max_clusters, minimum=1, maximum=MOST_TRIED)
         wanted = None
-        if self.n_clusters != "auto":
+        if not is_auto(self.n_clusters):
             wanted = whole_number(
                 "n_clusters, if not 'auto',", self.n_clusters, minimum=1, maximum=MOST_CLUSTERS
             )
-        is_spread = is_dask_array(X)
-        series = self._series(sample_of(X, self.random_state) if is_spread else X, fitting=True)
+        is_on_dask = is_dask_array(X)
+        series = self._series(sample_of(X, self.random_state) if is_on_dask else X, fitting=True)
         self.__dict__.pop("labels_", None)  # a refit that fails must not leave half of each model
         with Threads(self.n_threads) as threads:
             self._family, features = self._learn(series, threads)
@@ -90,10 +91,10 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
                 fit = search.fit(wanted)
                 selection = as_given(fit, search.one_cluster())
             everything: Any = features
-            if is_spread:
+            if is_on_dask:
                 # The sample has chosen K and the start; all the series have the last word.
-                everything = SpreadFeatures(X, self._features)
-                fit = race(
+                everything = DaskFeatures(X, self._features)
+                fit = best_restart(
                     everything, self._family, fit.mixture.take(None), effort.max_iter, effort.tol
                 )
                 fit = tidy(fit, everything, self._family)
@@ -230,7 +231,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     def _assign(self, X: Any, *, soft: bool = False) -> Assignment:
         if is_dask_array(X):
             self._series(X[:1].compute(), fitting=False)
-            return SpreadFeatures(X, self._features).assign(*self._linear_form, soft=soft)
+            return DaskFeatures(X, self._features).assign(*self._linear_form, soft=soft)
         series = self._series(X, fitting=False)
         with Threads(self.n_threads) as threads:
             return self._features(series, threads).assign(*self._linear_form, soft=soft)

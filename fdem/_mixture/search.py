@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import one_of, positive_number, random_generator, whole_number
+from .._checks import is_auto, one_of, positive_number, random_generator, whole_number
 from .._limits import MOST_RESTARTS
-from .em import Fit, Mixture, race, tidy
+from .em import Fit, Mixture, best_restart, tidy
 from .families import Family
 from .features import Features
 from .starts import Seeder, random_partitions
 
-SAMPLE_SIZE = 4096  # restarts race on this many series; only the winner meets them all
+SAMPLE_SIZE = 4096  # restarts run on this many series; only the best meets them all
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Effort:
 
     def __post_init__(self) -> None:
         one_of("init", self.init, ["auto", "k-means++", "random"])
-        if self.n_init != "auto":
+        if not is_auto(self.n_init):
             whole_number("n_init, if not 'auto',", self.n_init, minimum=1, maximum=MOST_RESTARTS)
         whole_number("max_iter", self.max_iter, minimum=1)
         positive_number("tol", self.tol, or_zero=True)
@@ -55,15 +55,15 @@ class Search:
         means = self._starts(n_clusters, smaller)
         starts = Mixture(np.full(means.shape[:2], 1 / n_clusters), means)
         if self.sample is not self._features and len(means) > 1:
-            starts = self._race(self.sample, starts).mixture.take(None)
-        return tidy(self._race(self._features, starts), self._features, self._family)
+            starts = self._best_restart(self.sample, starts).mixture.take(None)
+        return tidy(self._best_restart(self._features, starts), self._features, self._family)
 
     def fit_from(self, shares: NDArray) -> Fit:
         """The mixture that EM reaches from responsibilities (K, n) for the sample."""
         sizes = shares.sum(axis=1) + 1e-12
         means = shares @ self._rows / sizes[:, None]
         start = Mixture(sizes / sizes.sum(), means).take(None)
-        return tidy(self._race(self._features, start), self._features, self._family)
+        return tidy(self._best_restart(self._features, start), self._features, self._family)
 
     def shares(self, fit: Fit) -> NDArray:
         """The sample's responsibilities, (K, n)."""
@@ -86,8 +86,8 @@ class Search:
             fits.append(fit)
         return fits
 
-    def _race(self, features: Features, starts: Mixture) -> Fit:
-        return race(features, self._family, starts, self._effort.max_iter, self._effort.tol)
+    def _best_restart(self, features: Features, starts: Mixture) -> Fit:
+        return best_restart(features, self._family, starts, self._effort.max_iter, self._effort.tol)
 
     @cached_property
     def _rows(self) -> NDArray:

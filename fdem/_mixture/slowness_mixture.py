@@ -1,7 +1,5 @@
 """The paper's time-domain method: a Gaussian mixture on log slowness."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +7,7 @@ from .._kernels.arrays import precision
 from .._slowness import slowness
 from .._spectra.periodogram import refuse_rows
 from .._threads import Threads
+from .._types import Seed
 from .em import Fit, Mixture
 from .estimator import MixtureEstimator
 from .families import Gaussian
@@ -63,7 +62,7 @@ class SlownessMixture(MixtureEstimator):
         n_init: int | str = "auto",
         max_iter: int = 1000,
         tol: float = 1e-5,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         n_threads: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters

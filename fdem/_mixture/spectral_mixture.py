@@ -1,11 +1,12 @@
 """The paper's frequency-domain EM, as an estimator."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import entr
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags
 
 from .._archive import Saved
 from .._blas import single_threaded_blas
@@ -13,13 +14,14 @@ from .._checks import one_of, positive_number, whole_number
 from .._kernels.arrays import precision
 from .._spectra.variants import pmf_on_grid, taper
 from .._threads import Threads
+from .._types import Seed
 from .autoregressive import Autoregressive
+from .bic import BicScorer
 from .em import Fit, Mixture
 from .estimator import MixtureEstimator
 from .families import Family, KullbackLeibler, Whittle, floored
 from .features import Features
 from .inputs import KINDS, Bins, Ragged, bins_of, series_weights
-from .referee import Referee
 from .search import Effort, Search
 from .selection import CRITERIA, Evidence, Selection
 
@@ -121,7 +123,7 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
         n_init: int | str = "auto",
         max_iter: int = 300,
         tol: float = 1e-5,
-        random_state: Any = 0,
+        random_state: Seed = 0,
         n_threads: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -198,7 +200,7 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
             entropies = np.concatenate(threads.map(entropy, features.blocks))
         return np.ascontiguousarray((-features.project(log_spectra) - entropies).clip(0).T)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
@@ -268,18 +270,18 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
             selection = Evidence(fits, self.max_clusters).select(self.criterion)
             return fits[selection.chosen - 1], selection
         with single_threaded_blas():
-            own, best = self._referee(X, search).judge([search.shares(fit) for fit in fits])
-            bic = np.array([verdict.bic for verdict in best])
+            own, best = self._bic_scorer(X, search).score([search.shares(fit) for fit in fits])
+            bic = np.array([scored.bic for scored in best])
             selection = Evidence(fits, self.max_clusters, bic).select(self.criterion)
             i = selection.chosen - 1
-            # The likeliest fit may split a large class and miss a small one; the referee's won't.
+            # The likeliest fit may split a large class and miss a small one; the best by BIC won't.
             if own[i].bic > bic[i] + _PLAINLY_WORSE:
                 refit = search.fit_from(best[i].shares)
                 if refit.n_clusters == selection.chosen:
                     return refit, selection
         return fits[i], selection
 
-    def _referee(self, X: NDArray | Ragged, search: Search) -> Referee:
+    def _bic_scorer(self, X: NDArray | Ragged, search: Search) -> BicScorer:
         n_times = self._bins.n_observations
         sample: NDArray | Ragged
         if isinstance(X, np.ndarray):
@@ -288,7 +290,7 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
             sample = [np.atleast_2d(X[i]) for i in search.sampled_rows]
         pmf = pmf_on_grid(sample, n_times, tapered=True)
         inflation = np.mean(taper(n_times) ** 4) / np.mean(taper(n_times) ** 2) ** 2
-        return Referee(pmf, series_weights(pmf.shape[1:2], n_times), inflation)
+        return BicScorer(pmf, series_weights(pmf.shape[1:2], n_times), inflation)
 
     def _publish(self, mixture: Mixture, X: NDArray | Ragged) -> None:
         real, bins, spectra = precision(X[0].dtype), self._bins, mixture.means

@@ -1,6 +1,6 @@
 """Pictures of a fitted mixture."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 if TYPE_CHECKING:
+    from .._mixture.slowness_mixture import SlownessMixture
     from .._mixture.spectral_mixture import SpectralMixture
 
 
@@ -46,7 +47,7 @@ def plot_spectra(model: "SpectralMixture", *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_selection(model: Any, *, ax: Axes | None = None) -> Axes:
+def plot_selection(model: "SpectralMixture | SlownessMixture", *, ax: Axes | None = None) -> Axes:
     """Draw the log-likelihood and NEC by number of clusters, and mark the choice.
 
     Parameters

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from .._checks import listing
 from .._io.recording import Recording
 from .._slowness import sliding_slowness
-from .._spikes.cleaning.bandpass import Bandpass
-from .._spikes.events import members
-from .._spikes.paper import WINDOW_MS
-from .._spikes.results import SortedSpikes, plane_positions
+from .._sorter.detection.peaks import members
+from .._sorter.paper import WINDOW_MS
+from .._sorter.preprocessing.bandpass import Bandpass
+from .._sorter.results.spikes import SortedSpikes, plane_positions
 from .page import heading, image, page, paragraph, table
 from .unit_panels import HEADER, unit_row
 

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.colors import to_hex
 from numpy.typing import NDArray
 
-from .._spikes.events import pairs_within
-from .._spikes.quality import REFRACTORY_MS
-from .._spikes.results import SortedSpikes
+from .._sorter.detection.peaks import pairs_within
+from .._sorter.parameters import Metrics
+from .._sorter.results.spikes import SortedSpikes
 from .page import Markup
 
 HEADER = ["unit", "quality", "waveform", "spectrum", "autocorrelogram", "amplitude over time"]
@@ -53,7 +53,7 @@ def _correlogram(ms: NDArray, colour: str) -> list[str]:
     counts = np.histogram(ms[j] - starts[i], 20, (0, _LAGS_MS))[0]
     counts = np.append(counts[::-1], counts) / max(counts.max(), 1)
     steps = _path(np.linspace(0, 1, 41).repeat(2), np.pad(counts.repeat(2), 1), "L{:.1f} {:.0f}")
-    width = _WIDTH * REFRACTORY_MS / _LAGS_MS
+    width = _WIDTH * Metrics.refractory_ms / _LAGS_MS
     return [
         f'<rect x="{(_WIDTH - width) / 2}" width="{width}" height="{_HEIGHT}" fill="#fcc"/>',
         f'<path d="M{steps[1:]}" fill="{colour}"/>',

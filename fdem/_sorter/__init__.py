@@ -1,0 +1,1 @@
+"""Spike detection and sorting. pipeline.py tells the whole story; each folder is a stage of it."""

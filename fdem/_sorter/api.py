@@ -1,0 +1,126 @@
+"""detect_spikes and sort_spikes."""
+
+import os
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from .._io.opening import as_recording
+from .._types import Seed, Source
+from .results.spikes import Spikes
+from .run import run
+from .sorting import Sorting
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def detect_spikes(
+    source: Source,
+    sampling_rate: float | None = None,
+    channel_positions: ArrayLike | str | os.PathLike | None = None,
+    method: str = "auto",
+    *,
+    band_hz: tuple[float, float] | None = None,
+    tolerance: ArrayLike | None = None,
+    exclude_channels: ArrayLike = (),
+    n_threads: int | None = None,
+    executor: "Client | None" = None,
+) -> Spikes:
+    """Find the spikes in a recording, one event for each.
+
+    Parameters
+    ----------
+    source : array_like of shape (n_samples, n_channels), path or recording
+        Unfiltered, in any unit. A list of them is read as the segments of one recording. Open
+        headerless files with `open_recording`. A SpikeInterface recording brings its segments,
+        positions and channel groups.
+    sampling_rate : float, optional
+        In Hz. Needed unless the source states it.
+    channel_positions : array_like of shape (n_channels, 2) or path, optional
+        In micrometres; or a probeinterface file, or a CSV with x and y. By default the source's
+        own. Without any, neighbours are learned from the data.
+    method : {"auto", "paper"}, default="auto"
+        "paper" finds windows that are slower than the noise. "auto" is the best on offer.
+    band_hz : (float, float), optional
+        The filter's pass band. The default suits the method and the sampling rate.
+    tolerance : float or array_like of shape (n_channels,), optional
+        For "paper": the slowness below which a window is a spike. Learned per channel by default.
+    exclude_channels : array_like of int, default=()
+        Channels to leave out, besides those found to be bad.
+    n_threads : int, optional
+        By default, the cores that the process may use. The result does not depend on it.
+    executor : dask.distributed.Client, optional
+        Runs the chunks and neighbourhoods on its workers, which must see the files at the same
+        paths. The result is the same.
+
+    Returns
+    -------
+    Spikes
+
+    Warns
+    -----
+    UserWarning
+        For each of the result's `notes`.
+    """
+    return run(
+        as_recording(source, sampling_rate),
+        sort=False,
+        method=method,
+        channel_positions=channel_positions,
+        band_hz=band_hz,
+        tolerance=tolerance,
+        exclude_channels=exclude_channels,
+        n_threads=n_threads,
+        executor=executor,
+    )
+
+
+def sort_spikes(
+    source: Source,
+    sampling_rate: float | None = None,
+    channel_positions: ArrayLike | str | os.PathLike | None = None,
+    method: str = "auto",
+    random_state: Seed = 0,
+    *,
+    band_hz: tuple[float, float] | None = None,
+    tolerance: ArrayLike | None = None,
+    exclude_channels: ArrayLike = (),
+    n_threads: int | None = None,
+    executor: "Client | None" = None,
+) -> Sorting:
+    """Find the spikes in a recording, and the unit that fired each.
+
+    Parameters
+    ----------
+    source, sampling_rate, channel_positions
+        As in `detect_spikes`.
+    method : {"auto", "paper"}, default="auto"
+        "paper" detects by slowness and clusters by spectrum, and nothing more. "auto" is the
+        best on offer.
+    random_state : int, numpy.random.Generator or None, default=0
+    band_hz, tolerance, exclude_channels, n_threads, executor
+        As in `detect_spikes`.
+
+    Returns
+    -------
+    Sorting
+
+    Warns
+    -----
+    UserWarning
+        For each of the result's `notes`.
+    """
+    found = run(
+        as_recording(source, sampling_rate),
+        sort=True,
+        method=method,
+        channel_positions=channel_positions,
+        band_hz=band_hz,
+        tolerance=tolerance,
+        exclude_channels=exclude_channels,
+        random_state=random_state,
+        n_threads=n_threads,
+        executor=executor,
+    )
+    return Sorting(**vars(found))

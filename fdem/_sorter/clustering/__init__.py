@@ -1,0 +1,1 @@
+"""Grouping training spikes by their features."""

@@ -1,0 +1,149 @@
+"""From a round's training spikes to the groups that are to make its templates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..detection.peaks import members, pairs_within
+from ..job import Job
+from ..matching.matcher import Matcher
+from ..parameters import Clustering
+from ..preprocessing.whitened import WhitenedTraces
+from ..templates.template import SpikeStats
+from .features import FeatureExtractor
+from .splitting import cluster, split
+from .training_spikes import TrainingSpikes, peak_channels_of_labels
+
+
+class Group(NamedTuple):
+    indices: NDArray  # of training spikes
+    peak_channel: int
+    label: int  # the template that has been subtracted from them, if it is one
+    scale: float  # their mean amplitude on the parent's scale
+    residual_energy: NDArray  # on each core channel, beyond noise
+    stats: SpikeStats
+
+
+def regroup(
+    job: Job,
+    whitened: WhitenedTraces,
+    matcher: Matcher | None,
+    training: TrainingSpikes,
+    n_samples: int,
+) -> list[Group]:
+    """Split each template's spikes where they have a valley, and cluster the new events."""
+    templates = matcher.templates if matcher else []
+    peak_channels = peak_channels_of_labels(
+        whitened, np.array([t.peak_channel for t in templates], np.int64)
+    )
+    known = np.flatnonzero(training.labels < len(templates))
+    known = known[np.argsort(training.times[known], kind="stable")]
+    spikes = known, training.times[known]
+    extractor = FeatureExtractor(whitened)
+    seed = int(job.rng.integers(2**31))
+
+    def groups_of(task: tuple[int, NDArray]) -> list[Group]:
+        label, everyone = task
+        parent = templates[label] if label < len(templates) else None
+        size = min(len(everyone), Clustering.most_spikes if parent else Clustering.most_events)
+        chosen = everyone[np.arange(size) * len(everyone) // size]
+        chosen = chosen[_is_first_of_its_kind(training.features[chosen])]
+        size = len(chosen)
+        features = residuals = training.features[chosen]
+        if parent:
+            own = extractor.of_waveforms(parent.waveform[None], peak_channels[[label]])
+            features = residuals + training.amplitudes[chosen, None, None] * own
+            parts = split(features.reshape(size, -1))
+        else:
+            parts = cluster(features, extractor.shapes, seed + peak_channels[label])
+
+        groups = []
+        for part in parts:
+            indices, n_spikes = chosen[part], len(part) * len(everyone) // size
+            height = (
+                np.abs(features[part, 0].mean(axis=0) @ extractor.shapes).max() / whitened.noise
+            )
+            if matcher and _is_locked(
+                matcher, training, spikes, indices, peak_channels[label], height
+            ):
+                continue
+            energy = _middle(_energies(residuals[part])) - len(extractor.shapes)
+            stats = SpikeStats(
+                n_spikes, n_spikes * whitened.step / n_samples, *_variation(features[part])
+            )
+            scale = training.amplitudes[indices].mean()
+            groups.append(Group(indices, peak_channels[label], label, scale, energy.clip(0), stats))
+        return groups
+
+    tasks = [
+        task
+        for task in enumerate(members(training.labels, len(peak_channels)))
+        if len(task[1]) >= Clustering.smallest
+    ]
+    return [group for groups in job.processes.map(groups_of, tasks) for group in groups]
+
+
+def _is_first_of_its_kind(features: NDArray) -> NDArray:
+    """False for spikes that repeat an earlier one, noise and all, as in a looped recording.
+
+    They are no new evidence, and a few copies of anything would pass for a cluster.
+    """
+    points = features[:, :3].reshape(len(features), -1)
+    points = points - points.mean(axis=0)
+    halves = (points**2).sum(axis=1) / 2 - Clustering.copy_distance * np.count_nonzero(points[0])
+
+    def likes(rows: slice) -> NDArray:
+        return points[rows] @ points.T - halves > halves[rows, None]
+
+    probes = likes(slice(None, None, 1 + len(points) // 48))
+    if probes.sum() <= len(probes):  # each is like only itself, and a loop would repeat them all
+        return np.ones(len(points), bool)
+    same = likes(slice(None))
+    np.fill_diagonal(same, True)
+    return same.argmax(axis=1) == np.arange(len(points))
+
+
+def _is_locked(
+    matcher: Matcher,
+    training: TrainingSpikes,
+    spikes: tuple[NDArray, NDArray],
+    indices: NDArray,
+    peak_channel: int,
+    height: float,
+) -> bool:
+    """Whether a group keeps one lag from a spike that is about as high: it is a piece of that."""
+    whitened, (known, known_times) = matcher.whitened, spikes
+    indices = indices[:: 1 + len(indices) // 64]
+    reach, width = whitened.length * whitened.step, whitened.traces.samples(Clustering.locked_ms)
+    i, j = pairs_within(training.times[indices], known_times, -reach, reach)
+    i, j = indices[i], known[j]
+    rivals = (i != j) & (
+        matcher.peaks[training.labels[j], peak_channel] > Clustering.locked_height * height
+    )
+    i, j = i[rivals], j[rivals]
+    keys = np.sort(4 * reach * training.labels[j] + training.times[j] - training.times[i])
+    together = np.searchsorted(keys, keys + width, side="right") - np.arange(len(keys))
+    return together.max(initial=0) > Clustering.locked_share * len(indices)
+
+
+def _variation(features: NDArray) -> tuple[float, float]:
+    """The sd of the amplitudes and the energy of changes in shape, each beyond the noise's."""
+    points = features.reshape(len(features), -1)
+    mean = points.mean(axis=0)
+    amplitudes = points @ mean / (mean @ mean)
+    ordered, tail = np.sort(amplitudes), 0.067 * (len(points) - 1)  # Phi(-1.5): 3 sd in all
+    low, high = np.interp([tail, len(points) - 1 - tail], np.arange(len(points)), ordered)
+    left = _middle(_energies(points - amplitudes[:, None] * mean))
+    spread = np.sqrt(max(((high - low) / 3) ** 2 - 1 / (mean @ mean), 0))
+    return float(spread), float(max(left - np.count_nonzero(mean), 0))
+
+
+def _energies(points: NDArray) -> NDArray:
+    return np.einsum("...i,...i->...", points, points)
+
+
+def _middle(values: NDArray) -> NDArray:
+    """The median along the first axis, at a fraction of np.median's overhead."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2

@@ -1,0 +1,137 @@
+"""Grouping the spikes of one neighbourhood: too many clusters by spectrum, then join and split.
+
+Features are (n, channels, shapes), with noise of about unit variance in each. Two groups are
+apart if the density along a line between them has a valley, as in ISO-SPLIT (Magland and Barnett).
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._mixture.families import KullbackLeibler
+from ..._mixture.features import spectral_features
+from ..._mixture.search import Effort, Search
+from ..._threads import Threads
+from ..detection.peaks import members
+from ..parameters import Clustering
+
+
+def cluster(features: NDArray, shapes: NDArray, seed: int) -> list[NDArray]:
+    """The indices in each cluster. Spikes that are like no others, as collisions are, join none."""
+    points = features.reshape(len(features), -1)
+    kept = np.flatnonzero(_has_company(points))
+    if len(kept) < Clustering.smallest:
+        return []
+    labels = _by_spectrum(features[kept] @ shapes, seed)
+    points = points[kept]
+    groups = _join(points, members(_by_distance(points, labels), labels.max() + 1))
+    parts = [kept[group[part]] for group in groups for part in split(points[group])]
+    return [part for part in parts if len(part) >= Clustering.smallest]
+
+
+def split(points: NDArray) -> list[NDArray]:
+    """The indices of each part, cutting wherever a principal axis shows a valley."""
+    if len(points) >= 2 * Clustering.smallest:
+        for axis in _principal_scores(points):
+            cut = _best_cut(axis)
+            low, high = np.flatnonzero(axis <= cut), np.flatnonzero(axis > cut)
+            if _has_valley(axis[low], axis[high]):
+                return [side[part] for side in (low, high) for part in split(points[side])]
+    return [np.arange(len(points))]
+
+
+def _has_company(points: NDArray) -> NDArray:
+    if len(points) < Clustering.smallest:
+        return np.zeros(len(points), bool)
+    energy = (points**2).sum(axis=1)
+    distance = energy[:, None] - 2 * points @ points.T + energy
+    near = Clustering.near_per_dimension * np.count_nonzero(points[0]) + Clustering.near_slack
+    near = near + Clustering.near_share * energy
+    return (distance < near[:, None]).sum(axis=1) >= Clustering.smallest - 1
+
+
+def _by_spectrum(waveforms: NDArray, seed: int) -> NDArray:
+    """The paper's EM on pmfs over (channel, frequency), which no misalignment disturbs."""
+    n_clusters = min(len(waveforms) // (2 * Clustering.smallest), Clustering.most_clusters)
+    if n_clusters < 2:
+        return np.zeros(len(waveforms), np.int64)
+    features, family = spectral_features(waveforms, Threads(1)), KullbackLeibler(waveforms.shape[2])
+    fit = Search(features, family, Effort("random", 1, 6, 1e-2), seed).fit(n_clusters)
+    return features.assign(*fit.mixture.linear_form(family)).labels
+
+
+def _by_distance(points: NDArray, labels: NDArray) -> NDArray:
+    """A few rounds of k-means, which sees the amplitude and phase that spectra leave out."""
+    for _ in range(3):
+        shares = (labels == np.unique(labels)[:, None]).astype(points.dtype)
+        centres = shares @ points / shares.sum(axis=1, keepdims=True)
+        labels = (points @ centres.T - 0.5 * (centres**2).sum(axis=1)).argmax(axis=1)
+    return labels
+
+
+def _join(points: NDArray, groups: list[NDArray]) -> list[NDArray]:
+    """Join groups, nearest first, until a valley lies between every two."""
+    pending = [(group, points[group].mean(axis=0)) for group in groups if len(group)]
+    centres = np.array([centre for _, centre in pending])
+    found = dict(enumerate(group for group, _ in pending))
+    distance = ((centres[:, None] - centres) ** 2).sum(axis=2)
+    np.fill_diagonal(distance, np.inf)
+    while np.isfinite(distance.min()):
+        a, b = divmod(int(distance.argmin()), len(distance))
+        distance[a, b] = distance[b, a] = np.inf
+        if _are_apart(points[found[a]], points[found[b]]):
+            continue
+        found[a] = np.append(found[a], found.pop(b))
+        centres[a] = points[found[a]].mean(axis=0)
+        others = [k for k in found if k != a]
+        distance[b] = distance[:, b] = np.inf
+        distance[a, others] = distance[others, a] = ((centres[others] - centres[a]) ** 2).sum(
+            axis=1
+        )
+    return list(found.values())
+
+
+def _are_apart(a: NDArray, b: NDArray) -> bool:
+    axis = b.mean(axis=0) - a.mean(axis=0)
+    low, high = a @ axis, b @ axis
+    if min(len(a), len(b)) < Clustering.smallest:  # too few to show a valley, so ask for a wide gap
+        return bool(axis @ axis > 2 * ((a.var(axis=0) + b.var(axis=0)).sum() + a.shape[1] / 2))
+    # Each point has pulled the axis towards itself, which in many dimensions fakes a gap.
+    return _has_valley(low + a.var(axis=0).sum() / len(a), high - b.var(axis=0).sum() / len(b))
+
+
+def _principal_scores(points: NDArray, count: int = 3) -> NDArray:
+    """By subspace iteration on a few more axes than are wanted (Halko et al. 2011)."""
+    centred = points - points.mean(axis=0)
+    axes = centred[np.linspace(0, len(points) - 1, min(8, points.shape[1])).astype(int)].T
+    for _ in range(3):
+        axes = np.linalg.qr(centred.T @ (centred @ axes))[0]
+    scores = centred @ axes
+    return (scores @ np.linalg.eigh(scores.T @ scores)[1][:, : -count - 1 : -1]).T
+
+
+def _best_cut(values: NDArray) -> float:
+    """Otsu's threshold on centred values, with enough for a cluster on each side."""
+    ordered, sizes = (
+        np.sort(values),
+        np.arange(Clustering.smallest, len(values) - Clustering.smallest + 1),
+    )
+    between = np.cumsum(ordered)[sizes - 1] ** 2 / (sizes * (len(values) - sizes))
+    return ordered[sizes[between.argmax()] - 1]
+
+
+def _has_valley(low: NDArray, high: NDArray) -> bool:
+    """Whether values thin out, beyond chance, between the middles of two groups."""
+    if min(len(low), len(high)) < Clustering.smallest:
+        return False
+    start, stop = (np.partition(side, len(side) // 2)[len(side) // 2] for side in (low, high))
+    if stop - start <= 0:
+        return False
+    places = np.sort(np.append(low, high) - start) / (stop - start)
+    # Equal bins, a third of the way wide, on the two middles and at three places between.
+    centres = np.array([0, 1, 0.35, 0.5, 0.65])
+    counts = np.searchsorted(places, centres + 1 / 6) - np.searchsorted(places, centres - 1 / 6)
+    peak, valley = counts[:2].min(), counts[2:].min()
+    return bool(
+        valley < Clustering.valley * peak
+        and peak - valley > Clustering.significant * np.sqrt(peak + valley)
+    )

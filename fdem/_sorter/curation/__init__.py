@@ -1,0 +1,1 @@
+"""From templates to the units that are reported."""

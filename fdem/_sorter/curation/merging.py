@@ -1,0 +1,93 @@
+"""Joining the templates of one neuron, whose spikes change in a burst or as the probe drifts."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import pdtr
+
+from ..matching.matcher import Matcher
+from ..parameters import Curation, Matching
+
+
+def merge_templates(
+    matcher: Matcher, trains: list[NDArray], n_samples: int
+) -> tuple[NDArray, NDArray]:
+    """For each template, the one that leads its neuron, and the samples that align it with that."""
+    overlaps = matcher.overlaps
+    leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
+    first, second = np.nonzero(np.triu(overlaps.similarity > Curation.alike, k=1))
+    for pair in np.argsort(-overlaps.similarity[first, second], kind="stable"):
+        u, v = sorted((first[pair], second[pair]), key=lambda w: -len(trains[leaders[w]]))
+        a, b = leaders[u], leaders[v]
+        if a == b:
+            continue
+        # A spike of u at 0 is best mimicked by one of v at this lag.
+        mimic = (
+            overlaps.values[overlaps.pairs[u, v]].argmax() - overlaps.reach
+        ) * matcher.whitened.step
+        lag = lags[u] - mimic - lags[v]
+        if _are_one_neuron(matcher, u, v, trains[a], trains[b] + lag, n_samples):
+            trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
+            lags[leaders == b] += lag
+            leaders[leaders == b] = a
+    return leaders, lags
+
+
+def _are_one_neuron(
+    matcher: Matcher, u: int, v: int, a: NDArray, b: NDArray, n_samples: int
+) -> bool:
+    """Whether the trains a and b, which hold the spikes of templates u and v, show it."""
+    per_ms, terms = matcher.whitened.traces.per_ms, matcher.terms[[u, v]]
+    large, small = (a, b) if terms["energy"][0] > terms["energy"][1] else (b, a)
+    # Where one hides in the other's misfit, a lack of overlaps means nothing.
+    resolved = terms["energy"].min() > Curation.resolved * terms["misfit"].max()
+    return (
+        (resolved and _share_refractoriness(a, b, per_ms))
+        or _ends_bursts(large, small, per_ms)
+        or (
+            matcher.overlaps.similarity[u, v] > Curation.near_twins
+            and _take_turns(a, b, per_ms, n_samples)
+        )
+    )
+
+
+def _ends_bursts(large: NDArray, small: NDArray, per_ms: float) -> bool:
+    """Whether many of the small spikes closely follow a large one, and few lead one."""
+    edges = (
+        np.array(
+            [
+                -Curation.shoulder_ms[1],
+                -Curation.refractory_ms,
+                Curation.refractory_ms,
+                Curation.shoulder_ms[1],
+            ]
+        )
+        * per_ms
+    )
+    nearby = np.diff(np.searchsorted(large, small[:, None] + edges.astype(np.int64)))
+    following, _, leading = np.count_nonzero(nearby, axis=0)
+    return following > Curation.in_bursts * len(small) and _is_seldom(leading, following)
+
+
+def _share_refractoriness(a: NDArray, b: NDArray, per_ms: float) -> bool:
+    # The shortest gaps tell nothing: there, like templates compete for one spike, or share it.
+    edges_ms = [Matching.dead_ms, Curation.refractory_ms, *Curation.shoulder_ms]
+    close, _, shoulder = np.diff([_pairs(a, b, ms * per_ms) for ms in edges_ms])
+    widths = np.diff(edges_ms)
+    return _is_seldom(close, shoulder * widths[0] / widths[2])
+
+
+def _take_turns(a: NDArray, b: NDArray, per_ms: float, n_samples: int) -> bool:
+    """Whether one falls silent while the other fires, over seconds as well as moments."""
+    reaches = np.array([Curation.shoulder_ms[1], Curation.turn_ms]) * per_ms
+    by_chance = len(a) * len(b) * np.minimum(2 * reaches / n_samples, 1)
+    return all(_is_seldom(_pairs(a, b, r), n) for r, n in zip(reaches, by_chance, strict=True))
+
+
+def _pairs(a: NDArray, b: NDArray, reach: float) -> int:
+    return int(
+        (np.searchsorted(b, a + int(reach), "right") - np.searchsorted(b, a - int(reach))).sum()
+    )
+
+
+def _is_seldom(seen: float, expected: float) -> bool:
+    return bool(seen <= Curation.seldom * expected and pdtr(seen, expected) < Curation.unlikely)

@@ -1,0 +1,96 @@
+"""From spikes labelled by template to spikes labelled by unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..detection.peaks import members
+from ..matching.matcher import Matcher
+from ..parameters import Clustering, Curation, Matching
+from ..preprocessing.whitened import WhitenedTraces
+from ..results.spike_table import SpikeTable, Waveforms
+from .merging import merge_templates
+
+# Background activity makes templates that barely stand out, and come and go with the
+# sample. They are matched, which keeps it out of the units, but are not reported.
+_BACKGROUND = -2
+
+
+class UnitMap(NamedTuple):
+    """For each template, what its spikes are to the user."""
+
+    numbers: NDArray  # its unit, -1 for none, or _BACKGROUND
+    shifts: NDArray  # samples from its window's reference to its unit's peak
+    channels: NDArray
+    peaks: NDArray  # signed, in the recording's units
+
+    def apply(self, found: SpikeTable, whitened: WhitenedTraces, n_samples: int) -> SpikeTable:
+        """Relabel in place, and return the spikes in time order."""
+        matched = found.labels >= 0
+        templates = found.labels[matched]
+        found.times[matched] = np.clip(
+            found.times[matched] + self.shifts[templates], 0, n_samples - 1
+        )
+        found.channels[matched] = self.channels[templates]
+        found.amplitudes[matched] *= self.peaks[templates]
+        found.labels[matched] = self.numbers[templates]
+        found = found.take(found.labels != _BACKGROUND)
+        return _each_spike_once(found, whitened.traces.samples(Matching.dead_ms))
+
+
+def find_units(
+    matcher: Matcher, found: SpikeTable, waveforms: NDArray, n_samples: int
+) -> tuple[UnitMap, Waveforms]:
+    """The units, in channel order, and the waveform of each."""
+    whitened, (n_templates, _, length) = matcher.whitened, waveforms.shape
+    by_template = members(found.labels, n_templates)
+    leaders, lags = merge_templates(
+        matcher, [found.times[spikes] for spikes in by_template], n_samples
+    )
+    rows, columns = np.divmod(np.abs(waveforms).reshape(n_templates, -1).argmax(axis=1), length)
+    peaks = waveforms[np.arange(n_templates), rows, columns]
+    channels = whitened.channels[matcher.peak_channels, rows]
+
+    counts = np.bincount(leaders, [len(spikes) for spikes in by_template], n_templates)
+    amplitudes = (found.amplitudes[spikes] for spikes in by_template)
+    is_background = np.array(list(map(_is_background, matcher.terms, amplitudes)))
+    kept = np.flatnonzero((counts >= Clustering.smallest) & ~is_background)
+    kept = kept[np.lexsort((-np.abs(peaks[kept]), channels[kept]))]
+    numbers = np.where(is_background, _BACKGROUND, -1)
+    numbers[kept] = np.arange(len(kept))
+    shifts = lags + columns[leaders] - whitened.before * whitened.step
+
+    means = np.empty((len(kept), length, waveforms.shape[1]), np.float32)
+    for out, leader in zip(means, kept, strict=True):
+        padded = np.pad(waveforms[leader], ((0, 0), (length, length)))
+        start = length + columns[leader] - length // 3
+        out[:] = padded[:, start : start + length].T
+    around = whitened.channels[matcher.peak_channels[kept]]
+    return UnitMap(numbers[leaders], shifts, channels, peaks), Waveforms(means, around)
+
+
+def _is_background(terms: NDArray, amplitudes: NDArray) -> bool:
+    """A faint neuron's scores either average to its template's, or are cut off by the threshold
+    and so spread little. The background's fall short of the template, and still have a long tail.
+    """
+    energy, precision = float(terms["energy"]), float(terms["precision"])
+    if energy >= Curation.background_energy or len(amplitudes) == 0:
+        return False
+    scores = (amplitudes * (energy + precision) - precision) / np.sqrt(energy)  # in noise sd
+    return bool(
+        scores.mean() ** 2 < Curation.background_share * energy
+        and scores.std() > Curation.background_sd
+    )
+
+
+def _each_spike_once(found: SpikeTable, dead: int) -> SpikeTable:
+    """Two templates of one neuron may have shared a spike; the larger share keeps it."""
+    order = np.lexsort((found.times, found.labels))
+    labels, sizes = found.labels[order], np.abs(found.amplitudes[order])
+    shared = np.flatnonzero(
+        (np.diff(found.times[order]) <= dead) & (np.diff(labels) == 0) & (labels[1:] >= 0)
+    )
+    order = np.delete(order, shared + (sizes[shared] >= sizes[shared + 1]))
+    order = order[np.argsort(found.times[order], kind="stable")]
+    return found.take(order)

@@ -1,0 +1,1 @@
+"""Finding spikes without templates."""

@@ -1,0 +1,25 @@
+"""A sorting as SpikeInterface's."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._extras import require
+from ..results.spikes import SortedSpikes
+
+
+def to_spikeinterface(sorting: SortedSpikes) -> Any:
+    # NumpySorting would hand the events labelled -1 to the first unit.
+    segments, times = sorting.segments, sorting.segment_times
+    masks = [(segments == s) & (sorting.labels >= 0) for s in range(len(sorting.segment_starts))]
+    result = require("spikeinterface.core", "ephys").NumpySorting.from_samples_and_labels(
+        [times[mask] for mask in masks],
+        [sorting.labels[mask] for mask in masks],
+        sorting.sampling_rate,
+        unit_ids=np.arange(len(sorting.units)),
+    )
+    for name in (
+        ("channel", "snr", "refractory_violations", "verdict") if len(sorting.units) else ()
+    ):
+        result.set_property(name, sorting.units[name])
+    return result

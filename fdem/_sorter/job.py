@@ -1,0 +1,120 @@
+"""One call's recording and options, checked, and the workers that go through its chunks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import positive_number, real_array
+from .._dask import DaskWorkers
+from .._io.recording import Recording
+from .._threads import Threads
+from .chunks import Chunk, Chunks, LiveChunks
+
+Result = TypeVar("Result")
+Progress = Callable[[int], None]  # is told the samples done so far
+
+BY_REQUEST = "listed in exclude_channels"
+_RATES_HZ = (2_000, 1_000_000)  # from two samples on a spike, to past any amplifier
+_LOWEST_HZ = 10  # lower, and the filter needs margins of seconds
+_FAR_UM = 1e6  # stands for the distance between groups
+
+
+@dataclass(eq=False, kw_only=True)
+class Job:
+    recording: Recording
+    positions: NDArray | None = None
+    groups: NDArray | None = None
+    band_hz: tuple[float, float]
+    tolerance: NDArray | None = None
+    excluded: dict[int, str]
+    rng: np.random.Generator
+    threads: Threads
+    executor: Any
+    progress: Progress | None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # What they run must pickle. Work that holds the GIL is slower on threads than without.
+        cluster = None if self.executor is None else DaskWorkers(self.executor)
+        self.workers, self.processes = cluster or self.threads, cluster or Threads(1)
+
+    @cached_property
+    def live_chunks(self) -> LiveChunks:
+        return LiveChunks(self.recording)
+
+    def distances(self, channels: NDArray) -> NDArray | None:
+        """Between these channels, in micrometres, if positions were given."""
+        if self.positions is None:
+            return None
+        squares = sum((axis[:, None] - axis) ** 2 for axis in self.positions[channels].T)
+        return np.sqrt(squares) + _FAR_UM * self.apart(channels)
+
+    def apart(self, channels: NDArray) -> NDArray:
+        """Which pairs of these channels are in different groups."""
+        groups = np.zeros(len(channels)) if self.groups is None else self.groups[channels]
+        return groups[:, None] != groups
+
+    def sweep(self, work: Callable[[Chunk], Result]) -> Iterator[Result]:
+        """The result of every chunk, in order."""
+        chunks, done = Chunks(self.recording), 0
+        for chunk, result in zip(chunks, self.workers.stream(work, chunks), strict=True):
+            done += chunk.length
+            if self.progress:
+                self.progress(done)
+            yield result
+
+
+def checked_band(band_hz: Any, default: tuple[float, float], rate: float) -> tuple[float, float]:
+    if not _RATES_HZ[0] <= rate <= _RATES_HZ[1]:
+        raise ValueError(
+            f"sampling_rate is {rate:g} Hz, but spikes need {_RATES_HZ[0]} to {_RATES_HZ[1]} Hz; "
+            "give it in Hz, not kHz"
+        )
+    if band_hz is None:
+        return default
+    if np.shape(band_hz) != (2,):
+        raise ValueError(f"band_hz must be two frequencies, low and high, not {band_hz!r}")
+    low, high = (positive_number("each edge of band_hz", edge) for edge in band_hz)
+    if not (low >= _LOWEST_HZ and 1.5 * low <= high <= 0.49 * rate):
+        raise ValueError(
+            f"band_hz is {low:g} to {high:g} Hz; start at {_LOWEST_HZ} Hz or more, and end between "
+            f"1.5 times that and {0.49 * rate:g} Hz, just below the Nyquist frequency"
+        )
+    return low, high
+
+
+def checked_positions(positions: ArrayLike | None, n_channels: int) -> NDArray | None:
+    if positions is None:
+        return None
+    array = real_array("channel_positions", positions).astype(np.float64)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.shape not in [(n_channels, d) for d in (1, 2, 3)] or not np.isfinite(array).all():
+        raise ValueError(
+            f"channel_positions must be finite micrometres of shape ({n_channels}, 2), a row for "
+            f"each channel; its shape is {array.shape}"
+        )
+    return array
+
+
+def checked_tolerance(tolerance: ArrayLike | None, n_channels: int) -> NDArray | None:
+    if tolerance is None:
+        return None
+    if np.shape(tolerance) not in [(), (n_channels,)]:
+        raise ValueError(f"tolerance must be one number, or one for each of {n_channels} channels")
+    values = np.broadcast_to(tolerance, n_channels).tolist()
+    return np.array([positive_number("tolerance", value) for value in values])
+
+
+def checked_exclusions(channels: ArrayLike, n_channels: int) -> dict[int, str]:
+    listed = np.ravel(channels).tolist()
+    if not all(type(channel) is int and 0 <= channel < n_channels for channel in listed):
+        raise ValueError(
+            f"exclude_channels must list channel numbers from 0 to {n_channels - 1}, not {listed}"
+        )
+    if len(set(listed)) == n_channels:
+        raise ValueError("exclude_channels lists every channel; keep at least one")
+    return dict.fromkeys(listed, BY_REQUEST)

@@ -1,0 +1,1 @@
+"""Explaining traces as a sum of templates."""

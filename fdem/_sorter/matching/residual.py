@@ -1,0 +1,43 @@
+"""What the templates leave of a piece of traces."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..detection.peaks import Peaks, pairs_within
+from ..parameters import Detection, Learning
+from ..preprocessing.windows import Placements
+from .matcher import Matcher
+
+
+def misfits(matcher: Matcher, spikes: Placements, leftovers: Peaks) -> NDArray:
+    """Which spikes have left a clear peak behind them."""
+    reach = matcher.whitened.samples(Learning.at_the_peak_ms)
+    event, spike, height = _meetings(matcher, spikes, leftovers, reach, reach)
+    allowed = np.full(len(leftovers.samples), Detection.for_reporting)
+    np.add.at(allowed, event, Learning.inexact * height)
+    left = leftovers.heights[event]
+    return np.isin(
+        np.arange(len(spikes.ticks)),
+        spike[(left > allowed[event]) & (height > Learning.blamed_height * left)],
+    )
+
+
+def unexplained(matcher: Matcher, spikes: Placements, events: Peaks) -> Peaks:
+    """The events of a residual, less those that may be scraps of the spikes taken out of it."""
+    whitened = matcher.whitened
+    event, _, height = _meetings(
+        matcher, spikes, events, whitened.length - whitened.before, whitened.before
+    )
+    scraps = event[height > Learning.scrap_ratio * events.heights[event]]
+    return events.take(~np.isin(np.arange(len(events.samples)), scraps))
+
+
+def _meetings(
+    matcher: Matcher, spikes: Placements, events: Peaks, earlier: int, later: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Each event and spike that are close, and the spike's height on the event's channel."""
+    event, spike = pairs_within(
+        events.samples, matcher.whitened.peak_samples(spikes), -earlier, later
+    )
+    heights = spikes.amplitudes[spike] * matcher.peaks[spikes.labels[spike], events.channels[event]]
+    return event, spike, heights

@@ -1,0 +1,227 @@
+"""The sorter's tuned numbers, by stage. They are private: users have nothing to tune.
+
+Unless its line says otherwise, a number was set on the recordings of benchmarks/recordings.py
+(seeds 0 to 2), and on the locust, Purkinje and Quiroga recordings. Each line says what the number
+means, and then what a higher value does. Numbers that follow from algebra stand beside it instead.
+
+Heights are in sd of the noise. Energies are sums of squares of whitened traces, where the noise has
+1 in every direction; a template of energy E scores sqrt(E) sd above the noise.
+"""
+
+
+class Channels:
+    """Set on the damaged recordings of the tests."""
+
+    # Seconds read to judge the channels, in pieces from this many chunks. Higher: steadier, slower.
+    seconds = (1.0, 8.0)
+    piece_s = 0.125
+    n_chunks = 16
+    # A channel is dead if this share of its samples repeat. Higher: keeps coarsely digitised ones.
+    most_repeats = 0.6
+    # It is bad if this many times noisier, or quieter, than the median. Higher: keeps more.
+    noisier, quieter = 5, 20
+
+
+class Damage:
+    """Set on the damaged recordings of the tests. Steps are in a channel's usual step."""
+
+    # A live channel never holds one value this long. Higher: misses short gaps.
+    gap_ms = 2.0
+    # Blanked around damage; and at most, while a channel recovers. Higher: loses more spikes.
+    guard_ms, settling_ms = 1.0, 20.0
+    # A channel that moves this far in `guard_ms` is still recovering. Higher: blanks less.
+    unsettled = 3
+    # A spike can make this step, but not from rest onto a plateau. Higher: misses small pulses.
+    jump = 15
+    # "From rest": this many times the step before. Higher: misses pulses that rise slowly.
+    suddenness = 4
+    # No spike makes this step. Higher: misses pulses without a plateau.
+    wild_jump = 200
+    # Silenced at a segment's ends, where the filter sees mirrored noise. Higher: loses spikes.
+    edge_ms = 0.5
+
+
+class Neighbourhood:
+    # Channels this close may see one spike. Higher: simultaneous spikes become one event.
+    radius_um = 100.0
+    # Without positions, they are neighbours if peaks of `peak` show on the other at `faintest`, by
+    # `significant` standard errors, in `seconds`. Higher: fewer neighbours (for seconds, more).
+    peak, faintest, significant, seconds = 5.0, 0.75, 4.0, 20.0
+    # The lobes of one spike lie this close. Higher: fewer peaks to learn from.
+    lobes_ms = 2.0
+
+
+class Whitening:
+    # Samples kept in a cycle at the top of the band; Nyquist's limit is 2. Higher: slower.
+    oversampling = 2.5
+    # Frames without a peak this high are noise, and at least this share. Higher: spikes leak in.
+    quiet_peak, quiet_share = 4.0, 0.7
+    # Channels that may cancel one channel's noise. Higher: whiter, but spikes spread further.
+    most_mixed = 24
+    # They need this correlation, and this many standard errors. Higher: less is cancelled.
+    least_correlation, significant = 0.05, 4.5
+    # Directions with less than these shares of the noise are amplified no further, as templates
+    # are not that exact. Higher: more robust, less white.
+    spatial_floor, spectral_floor = 0.002, 0.02
+
+
+class Detection:
+    # Thresholds of evidence. Higher: fewer false events, and fewer faint spikes.
+    for_learning = 5.0  # where noise does no harm: it forms no cluster that lasts
+    for_reporting = 5.5  # Gaussian noise passes about once in two minutes a channel
+    for_unsorted = 6.5  # for reporting what no template fits
+    # Height credited for each sd by which a window is slower than noise, and the most in all.
+    # Higher: more faint spikes, and more slow noise.
+    slowness_weight, most_for_slowness = 0.35, 1.25
+    # Peaks this close on neighbours are one spike. Higher: loses near-simultaneous spikes.
+    same_spike_ms = 0.3
+    # A lesser peak is a lobe of a spike within this time, if they look alike on this many channels.
+    # The rest is `Lobes` in peaks.pxi. Higher: fewer doubled events, more spikes lost in bursts.
+    lobe_ms, lobe_channels = 3.0, 8
+    lobe_far_share, lobe_slack, lobe_unlike_share = 0.6, 2.5, 0.15
+
+
+class Features:
+    # The part of a spike that is clustered. Higher: more detail, but more noise and overlaps.
+    ms, n_channels, n_shapes = 2.0, 10, 10
+    # The shapes are those of smooth curves that decay from just after the peak, on these scales.
+    centre_ms, decay_ms, smooth_ms = 0.1, 0.7, 0.12
+
+
+class Clustering:
+    # Spikes that make a cluster. Higher: fewer false units, and fewer rare ones.
+    smallest = 6
+    # Events clustered on a channel, and spikes averaged for a template. Higher: slower, finer.
+    most_events, most_spikes = 400, 800
+    # Clusters that the EM starts a channel with. Higher: slower, as they are joined again.
+    most_clusters = 8
+    # A valley holds less than this share of what the lower peak does. Higher: more splits.
+    valley = 0.55
+    # And is lower by this many Poisson sd. Higher: fewer splits.
+    significant = 2.4
+    # Noise puts two spikes of a unit 2 apart in each dimension, squared. They are neighbours within
+    # this much a dimension, this much more, and this share of their energy (a 35% change in size).
+    # Higher: more collisions are clustered.
+    near_per_dimension, near_slack, near_share = 2.6, 10, 0.12
+    # Copies of one spike, in a looped recording, are closer than twice this a dimension.
+    copy_distance = 0.03
+    # A group is a piece of a larger spike if this share of it keeps one lag, within this time, from
+    # a template that shows at this share of its height. Higher: more pieces become units.
+    locked_share, locked_ms, locked_height = 0.6, 0.6, 0.4
+
+
+class Templates:
+    # What a template covers. Higher: slower, but less of a large spike is left behind.
+    ms, n_channels, most_rank = 6.4, 64, 6
+    # Components below this energy, or this share, are dropped. Higher: faster, less exact.
+    negligible, negligible_share = 1.5, 1e-3
+    # Components must pass the largest that noise gives by this factor. Higher: lower ranks.
+    noise_margin = 1.3
+    # A channel of a window counts less past this many times the noise's energy, plus this many
+    # times what its own spikes usually leave. Higher: overlapping spikes blur the mean.
+    usual_noise, usual_residual = 1.5, 2
+    # Rows that are all muted alike still count for this share. Higher: noisier far channels.
+    least_weight = 0.3
+    # The same two for unfiltered means, the second as a multiple of the template's energy.
+    raw_usual_noise, raw_usual_signal = 2, 4
+    # Spikes in the mean that is reported. Higher: smoother, slower.
+    most_averaged = 400
+
+
+class Learning:
+    # Seconds for the first round, and for later ones. Higher: rarer units, slower.
+    first_round_s, sample_s = 20.0, 100.0
+    # Rounds after the first, at most. Higher: slower, for a few more faint units.
+    later_rounds = 2
+    # A template under this energy whose rate grew this much needs another round. Higher growth:
+    # stops sooner.
+    faint_energy, growth = 60.0, 2.0
+    # A spike does not fit if it leaves a reportable peak, plus this share of its height, within
+    # this time of its own. Higher share: other units' spikes stay in a template's mean.
+    inexact, at_the_peak_ms = 0.08, 0.7
+    # It is blamed only if it has this share of that peak's height.
+    blamed_height = 0.25
+    # A peak under a spike this many times higher is a scrap of it. Higher: scraps become units.
+    scrap_ratio = 1.5
+
+
+class Pruning:
+    # The least energy; the peaks of plain noise average to about 20. Higher: loses faint units.
+    faintest = 27.0
+    # Templates this close would trade one spike in twenty: Phi(-sqrt(10) / 2) = 0.057.
+    same = 10.0
+    # Shares of its energy that others may leave of a template that they replace: a twin; one
+    # centred on another lobe, and so cut off differently; a blur of a few collisions. Higher:
+    # fewer duplicates, but like neurons are merged.
+    twin, shifted_twin, collision = 0.004, 0.03, 0.1
+    # A blur of collisions has fewer spikes than this, and than this share of its parts'.
+    collision_spikes, collision_share = 20, 0.1
+    # A template's own peak has this share of its largest value. Higher: drops odd shapes.
+    centred = 0.6
+
+
+class Matching:
+    # Two spikes this close are fitted together. Higher: slower.
+    span_ms = 2.0
+    # By which a second spike may displace the peak of the first.
+    nudge_ms = 0.08
+    # No template fires twice within this. Higher: hides refractory violations.
+    dead_ms = 0.5
+    # No second spike is sought if no template gains this; 4 sd, squared. Higher: faster.
+    clean = 16.0
+    # Times a template's usual misfit, which a spike that overlaps it must outdo. Higher: fewer
+    # doubled spikes, more missed collisions.
+    misfits = 2.0
+    # The least sd of amplitudes, and the least penalty for a spike. Higher sd: like units of
+    # different size compete. Higher penalty: fewer faint spikes of busy units.
+    least_amplitude_sd, least_penalty = 0.04, 10
+    # A spike has this amplitude less 2 sd, and never under the second. Higher: loses burst ends.
+    usual_least_amplitude, least_amplitude = 0.6, 0.3
+    # Overlaps under this, in sd of a score's noise, are ignored. Higher: faster, less exact.
+    negligible_overlap = 0.3
+    # Templates less similar than this are not tried for one spike. Higher: faster, less exact.
+    rivals = 0.2
+
+
+class Curation:
+    # Similarities that a merge needs: on refractoriness or bursts, and on taking turns alone.
+    # Higher: more split units, fewer merged ones.
+    alike, near_twins = 0.7, 0.88
+    # The windows of the correlogram: a neuron's refractory period, its bursts, and slow turns.
+    refractory_ms, shoulder_ms, turn_ms = 2.0, (4.0, 25.0), 1000.0
+    # The share of a smaller template's spikes that follow a larger one's. Higher: fewer merges.
+    in_bursts = 0.4
+    # Coincidences are seldom under this share of chance, at this p-value. Higher: more merges.
+    seldom, unlikely = 0.25, 1e-3
+    # Overlaps of two templates show only if each has this many times the other's misfit.
+    resolved = 3
+    # Background activity, set on the locust: under this energy, with scores that reach under this
+    # share of it, and spread by over this sd. Higher energy or share: hides faint units too.
+    background_energy, background_share, background_sd = 42.0, 0.88, 0.75
+
+
+class Metrics:
+    """The usual limits of the field, not tuned."""
+
+    refractory_ms = 1.5
+    # Two spikes of one unit closer than this would be found as one.
+    unresolved_ms = 0.3
+    # The least SNR of a unit and of a good one; a good one's least spikes and most contamination.
+    faintest_unit, faintest_good, fewest_good, most_contamination = 3.0, 4.0, 20, 0.2
+
+
+class Paper:
+    # The paper's 55 samples at 15 kHz, and its largest K.
+    window_ms, most_clusters = 55 / 15, 9
+    # The tolerance lies this many sd below the noise's log slowness. Higher: fewer events.
+    tolerance_sd = 3.0
+    # A cluster with a lower mean peak is the paper's noise class. Higher: loses faint units.
+    noise_height = 4.0
+
+
+class Online:
+    # For the zero-phase filter, a template's tail, and spikes that overlap it. Higher: more delay,
+    # closer to the offline result.
+    look_ahead_ms = 8.0
+    # Smaller pushes gather to this. Higher: more delay, less work.
+    shortest_step_ms = 2.0

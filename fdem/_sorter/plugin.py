@@ -1,0 +1,61 @@
+"""fdem as one of SpikeInterface's sorters."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import __version__, _archive
+from .._extras import require
+from .api import sort_spikes
+from .sorting import Sorting
+
+_PARAMETERS: dict[str, tuple[Any, str]] = {
+    "method": ("auto", "'auto', or 'paper' for the paper's pipeline alone"),
+    "band_hz": (None, "the filter's pass band; by default it suits the sampling rate"),
+    "exclude_channels": ([], "indices of channels to leave out"),
+    "random_state": (0, "the seed"),
+    "n_threads": (None, "by default, every core"),
+}
+
+
+def register_sorter() -> None:
+    """Make ``spikeinterface.sorters.run_sorter("fdem", recording)`` work in this process.
+
+    The sorter takes `method`, `band_hz`, `exclude_channels`, `random_state` and `n_threads`, as
+    `sort_spikes` does. It filters by itself, so give it the raw recording.
+    """
+    registry = require("spikeinterface.sorters.sorterlist", "ephys")
+    if "fdem" in registry.sorter_dict:
+        return
+    base: Any = require("spikeinterface.sorters", "ephys").BaseSorter
+
+    class FdemSorter(base):
+        sorter_name = "fdem"
+        sorter_description = "A fast CPU sorter that matches whitened templates."
+        handle_multi_segment = True
+
+        @classmethod
+        def _dynamic_params(cls) -> tuple[dict, ...]:
+            return tuple({name: pair[i] for name, pair in _PARAMETERS.items()} for i in (0, 1))
+
+        @classmethod
+        def is_installed(cls) -> bool:
+            return True
+
+        @classmethod
+        def get_sorter_version(cls) -> str:
+            return __version__
+
+        @classmethod
+        def _setup_recording(cls, *arguments: Any) -> None:
+            """Nothing to prepare: the recording is read where it is."""
+
+        @classmethod
+        def _run_from_folder(cls, folder: Path, parameters: dict, verbose: bool) -> None:
+            sort_spikes(cls.load_recording_from_folder(folder.parent), **parameters).save(folder)
+
+        @classmethod
+        def _get_result_from_folder(cls, folder: Path) -> Any:
+            return _archive.load(folder, Sorting._from_saved).to_spikeinterface()
+
+    registry.sorter_full_list.append(FdemSorter)
+    registry.sorter_dict["fdem"] = FdemSorter

@@ -1,0 +1,1 @@
+"""From raw samples to traces that are clean, band-passed and whitened."""

@@ -1,0 +1,81 @@
+"""Gaps, NaN and stimulation pulses: finding them, and bridging them so that no filter rings."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
+from ..parameters import Damage
+
+
+def find_damage(x: NDArray, usual_steps: NDArray, per_ms: float) -> NDArray | None:
+    """What to blank, as (channels, n), or None. x (n, channels) is float32 or 16-bit."""
+    gap = gap_length(per_ms)
+    rails = [np.iinfo(x.dtype).min, np.iinfo(x.dtype).max] if x.dtype.kind in "iu" else []
+    suspect, limits = np.empty(x.shape[1], np.uint8), (Damage.jump * usual_steps).astype(FLOAT32)
+    kernels(FLOAT32).screen_channels(x, limits, Damage.wild_jump / Damage.jump, gap // 2, suspect)
+
+    blank = None
+    for channel in np.flatnonzero(suspect):
+        trace = x[:, channel].astype(FLOAT32)
+        starts, lengths = runs(trace[1:] != trace[:-1])
+        is_pulse = np.isin(starts, _faulty_jumps(trace, usual_steps[channel], rails))
+        bad = np.repeat((lengths >= gap) | is_pulse, lengths) | ~np.isfinite(trace)
+        if bad.any():
+            blank = np.zeros(x.shape[::-1], bool) if blank is None else blank
+            blank[channel] = _widen(bad, trace, usual_steps[channel], per_ms)
+    return blank
+
+
+def bridge(x: NDArray, blank: NDArray) -> NDArray:
+    """Hold each channel still while it is blank, and take out any step across the damage."""
+    x = x.astype(FLOAT32)
+    for channel in np.flatnonzero(blank.any(axis=1)):
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(x[:, channel].astype(np.float64))
+        steps[blank[channel, 1:] | blank[channel, :-1]] = 0
+        x[0, channel], x[1:, channel] = 0, np.cumsum(steps)
+    return x
+
+
+def gap_length(per_ms: float) -> int:
+    # At a low rate, a few coarse samples may be equal by chance.
+    return max(16, round(Damage.gap_ms * per_ms))
+
+
+def runs(changes: NDArray) -> tuple[NDArray, NDArray]:
+    """The starts and lengths of runs, given whether each item differs from the one before."""
+    starts = np.append(0, 1 + np.flatnonzero(changes))
+    return starts, np.diff(starts, append=len(changes) + 1)
+
+
+def true_spans(mask: NDArray) -> NDArray:
+    """(n_spans, 2): where each run of True starts and stops."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _faulty_jumps(trace: NDArray, usual_step: float, rails: list[int]) -> NDArray:
+    """The times of jumps into pulses and NaN, but not of the flanks of large spikes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        times = 1 + np.flatnonzero(~(np.abs(np.diff(trace)) <= Damage.jump * usual_step))
+        around = np.clip(times + np.arange(-2, 3)[:, None], 0, len(trace) - 1)
+        values = trace[around].astype(np.float64)
+        before, jump, *after = np.abs(np.diff(values, axis=0))
+        clipped = ((after[0] == 0) & (after[1] == 0)) | np.isin(values[2], rails)
+        return times[
+            ~(jump <= Damage.wild_jump * usual_step)
+            | (clipped & (jump > Damage.suddenness * before))
+        ]
+
+
+def _widen(bad: NDArray, trace: NDArray, usual_step: float, per_ms: float) -> NDArray:
+    guard = max(1, round(Damage.guard_ms * per_ms))
+    wide = bad.copy()
+    for start, stop in true_spans(bad):
+        tail = trace[stop : stop + round(Damage.settling_ms * per_ms) + guard]
+        with np.errstate(invalid="ignore"):
+            settled = np.append(
+                np.abs(tail[guard:] - tail[:-guard]) < Damage.unsettled * usual_step, True
+            )
+        wide[max(0, start - guard) : stop + settled.argmax() + guard] = True
+    return wide

@@ -1,0 +1,95 @@
+"""The whitened recording, a chunk at a time, and where a template's window lies in it."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._slowness import slowness_of_rows
+from ..chunks import Chunk
+from ..job import Job
+from ..parameters import Features, Neighbourhood, Templates, Whitening
+from .filter_bank import BLOCK
+from .neighbours import Neighbours, find_neighbours
+from .survey import Survey
+from .traces import Piece, Traces
+from .whitening import Whitener
+from .windows import TICKS, Placements, Windows
+
+
+class WhitenedTraces:
+    """A template covers `length` samples, with its peak at `before`, on the channels nearest to
+    its peak channel. Detection and clustering see only `core_length` samples around the peak.
+    """
+
+    def __init__(self, traces: Traces, top_hz: float, whitener: Whitener) -> None:
+        self.traces, self.whitener = traces, whitener
+        self.step, self.noise = whitener.step, whitener.noise
+        self.per_ms = traces.per_ms / self.step
+        self.windows = Windows(top_hz / 1000 / self.per_ms)
+        # The kernels take lengths in whole vectors.
+        self.length = 32 * max(2, round(Templates.ms * self.per_ms / 32))
+        self.before = self.length * 3 // 8  # a spike's tail is longer than its rise
+        self.core_length = 16 * max(1, round(Features.ms * self.per_ms / 16))
+        # A spike in the chunk overlaps others for a length, and the pursuit needs two around those.
+        self._margin = 3 * self.length + whitener.lead
+        self.reach = self._margin * self.step + traces.bandpass.margin  # read around a chunk
+
+    @classmethod
+    def learn(cls, job: Job, survey: Survey) -> Self:
+        top_hz, channels = job.band_hz[1], survey.traces.channels
+        step = max(1, int(job.recording.sampling_rate / (Whitening.oversampling * top_hz)))
+        whitened = cls(survey.traces, top_hz, Whitener.learn(survey, step, job.distances(channels)))
+
+        def read(chunk: Chunk) -> NDArray | None:
+            piece = whitened.read(chunk)
+            return whitened.whitener.apply(piece) if piece else None
+
+        noise = np.full(len(channels), whitened.noise, np.float32)
+        whitened.place(
+            find_neighbours(job, channels, read, noise, whitened.samples(Neighbourhood.lobes_ms))
+        )
+        return whitened
+
+    def place(self, neighbours: Neighbours) -> None:
+        """Say which channels are near, which can be learned only once traces can be read."""
+        self.adjacent, nearest, in_group = neighbours
+        self.in_group = in_group[:, : Templates.n_channels].copy()
+        self.channels = nearest[:, : Templates.n_channels].copy()
+
+    @property
+    def row_energy(self) -> float:
+        """Of the noise on one channel of a template's window; also its degrees of freedom."""
+        return self.length * self.noise**2
+
+    def samples(self, ms: float) -> int:
+        return max(1, round(ms * self.per_ms))
+
+    def read(self, chunk: Chunk) -> Piece | None:
+        spare = BLOCK + self.whitener.filters.reach
+        return self.traces.read(chunk, self._margin * self.step, self.step, spare)
+
+    def unwhitened(self, at: Placements) -> Placements:
+        """The same windows in the piece that was whitened."""
+        return at._replace(ticks=at.ticks + self.whitener.lead * TICKS)
+
+    def peak_samples(self, at: Placements) -> NDArray:
+        return (at.ticks + TICKS // 2) // TICKS + self.before
+
+    def offsets(self, at: Placements) -> NDArray:
+        """Where the peaks are, in the recording's samples from the start of their chunk."""
+        ticks = at.ticks + (self.before + self.whitener.lead - self._margin) * TICKS
+        return (ticks * self.step + TICKS // 2) // TICKS
+
+    def within(self, chunk: Chunk, at: Placements) -> Placements:
+        offsets = self.offsets(at)
+        return at.take((offsets >= 0) & (offsets < chunk.length))
+
+    @cached_property
+    def noise_slowness(self) -> tuple[float, float]:
+        """The mean and sd of log slowness in a core's length of white noise, once band-passed."""
+        bandpass, size = self.traces.bandpass, 1024 * self.core_length * self.step
+        noise = np.random.default_rng(0).standard_normal((2 * bandpass.margin + size, 1))
+        values = np.log(slowness_of_rows(bandpass.apply(noise, self.step).reshape(1024, -1)))
+        return float(values.mean()), float(values.std())

@@ -1,0 +1,151 @@
+"""Making the noise white, across channels and in time, so that least squares is the best fit.
+
+Across channels it is local ZCA, as in Kilosort (Pachitariu et al. 2016): a channel takes its own
+row of C^(-1/2), where C is the noise covariance of its neighbours. In time, all share one filter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from ..parameters import Whitening
+from .filter_bank import FilterBank, LowRank
+from .survey import Survey
+from .traces import Piece
+
+
+@dataclass(frozen=True, eq=False)
+class Whitener:
+    """Whitened noise has unit variance along any waveform within the pass band."""
+
+    step: int  # only every step-th sample is kept: the pass band needs no more
+    filters: FilterBank
+    noise: float  # the sd of a sample, which is below 1 as the band is not the whole spectrum
+
+    @classmethod
+    def learn(cls, survey: Survey, step: int, distance: NDArray | None) -> Self:
+        """`distance` between channels, where it is known, keeps the mixing local."""
+        n_taps = 32  # the shortest that the filter bank takes; 2 ms at the usual rates
+        spectra, quiet = _noise_spectra(survey, step, 2 * n_taps)
+        omega = np.linspace(0, np.pi / step, spectra.shape[2])
+        band = survey.traces.bandpass.response(omega) ** 2
+
+        # Colour in time would let the low frequencies decide the mixing, so it goes first.
+        _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, n_taps)
+        mixing, power = [], np.empty((len(spectra), len(band)), np.float32)
+        for block, around in _blocks(distance, len(spectra)):
+            statistics = _covariance(spectra[around] * gain, quiet[around], band)
+            local = None if distance is None else distance[np.ix_(around, around)]
+            rows = _local_whitening(*statistics, local, np.searchsorted(around, block))
+            mixed = rows @ spectra[around].reshape(len(around), -1).view(np.float32)
+            power[block] = _power(
+                mixed.view(np.complex64).reshape(spectra[block].shape), quiet[block]
+            )
+            mixing += [(around[row != 0], (row / survey.noise[around])[row != 0]) for row in rows]
+        taps, gain = _flattening(power.mean(axis=0), band, n_taps)
+        scales = np.sqrt(band.sum() / (power @ gain**2))
+        filters = [
+            LowRank(channels, scale * weights[None], taps[None])
+            for (channels, weights), scale in zip(mixing, scales, strict=True)
+        ]
+        return cls(step, FilterBank.of(filters), float(np.sqrt(band.mean())))
+
+    @property
+    def lead(self) -> int:
+        """Column t of the result stands at column t + lead of the piece."""
+        return self.filters.temporal.shape[2] // 2
+
+    def apply(self, piece: Piece) -> NDArray:
+        """(channels, n)"""
+        x = self.filters.apply(piece.padded)
+        if piece.blank is not None:  # else a blank channel would take on its neighbours' noise
+            blank = piece.blank[:, self.lead * self.step :: self.step]
+            x[:, : blank.shape[1]][blank] = 0
+        return x
+
+
+def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDArray]:
+    """Spectra (channels, frames, bins) of short frames, and which frames hold no spike."""
+    span = step * length
+    x = np.hstack([piece.values[:, : piece.n // span * span : step] for piece in survey.sample])
+    if x.shape[1] < 8 * length:  # too little to learn from: take the noise to be as it was filtered
+        bandpass = survey.traces.bandpass
+        shape = (256 * span + 2 * bandpass.margin, len(x))
+        x = bandpass.apply(np.random.default_rng(0).standard_normal(shape, np.float32), step)
+        x = x * (survey.noise[:, None] / x.std())
+    frames = x.reshape(len(x), -1, length)
+    frames /= survey.noise[:, None, None]
+    peaks = np.abs(frames).max(axis=2)
+    live = frames[:, :, :: length // 8].all(axis=2) & (frames[:, :, -1] != 0)
+    quietest = np.quantile(
+        np.where(live, peaks, 0), 1 - Whitening.quiet_share * live.mean(), axis=1
+    )
+    quiet = live & (peaks <= np.maximum(quietest, Whitening.quiet_peak)[:, None])
+    quiet[~quiet.any(axis=1)] = True
+    taper = np.hanning(length).astype(np.float32)
+    frames *= taper / np.linalg.norm(taper)
+    return scipy.fft.rfft(frames), quiet
+
+
+def _blocks(distance: NDArray | None, n_channels: int) -> Iterator[tuple[NDArray, NDArray]]:
+    """Runs of channels, each with all that they may be mixed with. Without positions, any may."""
+    if distance is None:
+        yield np.arange(n_channels), np.arange(n_channels)
+        return
+    for block in np.array_split(np.arange(n_channels), 1 + n_channels // 128):
+        rank = min(Whitening.most_mixed, n_channels) - 1
+        reach = np.partition(distance[block], rank, axis=1)[:, rank, None]
+        yield block, np.flatnonzero((distance[block] <= reach).any(axis=0))
+
+
+def _power(spectra: NDArray, quiet: NDArray) -> NDArray:
+    shares = (quiet / quiet.sum(axis=1, keepdims=True)).astype(np.float32)
+    parts = (shares[:, None] @ np.square(spectra.view(np.float32)))[:, 0]
+    return parts[:, ::2] + parts[:, 1::2] + 1e-12
+
+
+def _covariance(spectra: NDArray, quiet: NDArray, band: NDArray) -> tuple[NDArray, NDArray]:
+    """Of each pair over the frames quiet on both, and about how many free values those hold."""
+    flat = (spectra * quiet[:, :, None]).reshape(len(spectra), -1).view(np.float32)
+    counted = quiet.astype(np.float32)
+    frames = np.maximum(counted @ counted.T, 1)
+    return flat @ flat.T / frames, frames * band.sum()
+
+
+def _local_whitening(
+    covariance: NDArray, counts: NDArray, distance: NDArray | None, channels: NDArray
+) -> NDArray:
+    """A row for each of `channels`, of the inverse square root of the covariance of its likest."""
+    sd = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(sd, sd)
+    # Mixing on a chance correlation would copy spikes to channels where no template covers them.
+    real = np.abs(correlation) > np.maximum(
+        Whitening.least_correlation, Whitening.significant / np.sqrt(counts)
+    )
+    unlike = -np.abs(correlation) if distance is None else distance.copy()
+    np.fill_diagonal(unlike, -np.inf)
+    np.fill_diagonal(real, True)
+    mixing = np.zeros((len(channels), len(sd)), np.float32)
+    for row, channel in zip(mixing, channels, strict=True):
+        likest = np.argsort(unlike[channel], kind="stable")[: Whitening.most_mixed]
+        likest = likest[real[channel, likest]]
+        values, vectors = np.linalg.eigh(correlation[np.ix_(likest, likest)].astype(np.float64))
+        # Pairs are measured on different frames, so the smallest eigenvalues are not to be trusted.
+        # A negative one shows how large their error is.
+        floor = max(Whitening.spatial_floor, -3 * values[0])
+        row[likest] = vectors[0] / np.sqrt(np.maximum(values, floor)) @ vectors.T
+    return mixing * (sd.mean() / sd)
+
+
+def _flattening(power: NDArray, band: NDArray, n_taps: int) -> tuple[NDArray, NDArray]:
+    """Symmetric taps, centred on n_taps // 2, that flatten the pass band; and their gain."""
+    inside = np.flatnonzero(band > 0.25 * band.max())  # within 6 dB
+    density = np.interp(np.arange(len(band)), inside, power[inside] / band[inside])
+    wanted = 1 / np.sqrt(density + Whitening.spectral_floor * density.max())
+    lags = np.arange(n_taps) - n_taps // 2
+    taps = np.fft.irfft(wanted)[lags] * np.cos(np.pi * lags / n_taps)
+    return taps, np.abs(np.fft.rfft(taps, 2 * len(band) - 2)).astype(np.float32)

@@ -1,0 +1,1 @@
+"""What the sorter returns, and how it is saved."""

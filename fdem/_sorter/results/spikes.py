@@ -1,0 +1,150 @@
+"""What detection and sorting return."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import _archive
+from ..._archive import Saved
+from .spike_table import Waveforms
+
+_FACTS = ("sampling_rate", "n_samples", "excluded_channels", "notes", "parameters")
+_ARRAYS = ("times", "channels", "amplitudes", "segment_starts", "blanked")
+_SORTING_ARRAYS = ("labels", "units")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spikes:
+    """The spikes of a recording, in time order. See `detect_spikes`.
+
+    Attributes
+    ----------
+    times : ndarray of shape (n_spikes,)
+        The int64 sample of each peak, counted through all segments.
+    channels : ndarray of shape (n_spikes,)
+        Where each spike is largest.
+    amplitudes : ndarray of shape (n_spikes,)
+        Signed peaks of the filtered traces, in the recording's units.
+    sampling_rate : float
+        In Hz.
+    n_samples : int
+        The length of the recording.
+    segment_starts : ndarray of shape (n_segments,)
+        The first sample of each file or segment.
+    excluded_channels : dict of int to str
+        The channels left out, and why.
+    blanked : ndarray of shape (n_spans, 2)
+        The first sample of each gap or artefact, on any channel, and the sample after its last.
+    notes : tuple of str
+        What was left out, and why the result is empty or small if it is. Each is also a warning.
+    parameters : dict
+        The options that made the result, and the `fdem_version`.
+    """
+
+    times: NDArray
+    channels: NDArray
+    amplitudes: NDArray
+    sampling_rate: float
+    n_samples: int
+    segment_starts: NDArray
+    excluded_channels: dict[int, str]
+    blanked: NDArray
+    notes: tuple[str, ...]
+    parameters: dict[str, Any]
+
+    def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the result into a folder, for `fdem.load`.
+
+        Parameters
+        ----------
+        folder : path
+        overwrite : bool, default=False
+            Whether to replace a result that is saved there.
+        """
+        _archive.save(folder, self._to_saved(), overwrite)
+
+    def _to_saved(self) -> Saved:
+        facts = {name: getattr(self, name) for name in _FACTS}
+        return Saved("Spikes", facts, {name: getattr(self, name) for name in _ARRAYS})
+
+    @classmethod
+    def _from_saved(cls, saved: Saved) -> Self:
+        fields = {name: saved.facts[name] for name in _FACTS}
+        fields["notes"] = tuple(fields["notes"])
+        fields["excluded_channels"] = {
+            int(c): why for c, why in fields["excluded_channels"].items()
+        }
+        fields |= {name: saved.arrays[name] for name in _ARRAYS}
+        if saved.kind == "Sorting":
+            fields |= {name: saved.arrays[name] for name in _SORTING_ARRAYS}
+            if saved.facts["format_version"] == 1:  # which had every channel of every template
+                waveforms = Waveforms.everywhere(saved.arrays["templates"])
+                fields["_n_channels"] = waveforms.values.shape[2]
+            else:
+                waveforms = Waveforms(**saved.under("waveforms/"))
+                fields["_n_channels"] = saved.facts["n_channels"]
+            fields |= {"_waveforms": waveforms, "_learned": saved.under("sorter/")}
+        columns = [fields[n] for n in ("times", "channels", "amplitudes", "labels") if n in fields]
+        if {column.shape for column in columns} != {(len(fields["times"]),)}:
+            raise ValueError("its columns differ in length")
+        return cls(**fields)
+
+    @property
+    def segments(self) -> NDArray:
+        """ndarray of shape (n_spikes,): the file or segment that each spike is in."""
+        return np.searchsorted(self.segment_starts, self.times, side="right") - 1
+
+    @property
+    def segment_times(self) -> NDArray:
+        """ndarray of shape (n_spikes,): each spike's sample within its own segment."""
+        return self.times - self.segment_starts[self.segments]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"<Spikes: {len(self)} in {self.n_samples / self.sampling_rate:.1f} s>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SortedSpikes(Spikes):
+    """The data of a `Sorting`, which documents them."""
+
+    labels: NDArray
+    units: NDArray
+    _n_channels: int
+    _waveforms: Waveforms
+    _learned: dict[str, NDArray]
+
+    @cached_property
+    def templates(self) -> NDArray:
+        """ndarray of shape (n_units, n_times, n_channels), made when it is first asked for."""
+        values, channels = self._waveforms
+        whole = np.zeros((*values.shape[:2], self._n_channels), np.float32)
+        np.put_along_axis(whole, channels[:, None], values, axis=2)
+        return whole
+
+    def _to_saved(self) -> Saved:
+        _, facts, arrays = super()._to_saved()
+        own = {name: getattr(self, name) for name in _SORTING_ARRAYS}
+        sorter = {f"sorter/{name}": array for name, array in self._learned.items()}
+        own |= {f"waveforms/{name}": array for name, array in self._waveforms._asdict().items()}
+        return Saved(
+            "Sorting", facts | {"n_channels": self._n_channels}, {**arrays, **own, **sorter}
+        )
+
+    def __repr__(self) -> str:
+        seconds = self.n_samples / self.sampling_rate
+        return f"<Sorting: {len(self.units)} units, {len(self)} spikes in {seconds:.1f} s>"
+
+
+def plane_positions(result: Spikes) -> NDArray | None:
+    """(n_channels, 2), with NaN for channels off the probe; None if no positions were given."""
+    if (given := result.parameters["channel_positions"]) is None:
+        return None
+    places = np.array(given, float)
+    return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]

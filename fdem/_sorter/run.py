@@ -1,0 +1,115 @@
+"""Checking the options, and running either method on a recording."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import __version__
+from .._blas import single_threaded_blas
+from .._checks import one_of, random_generator
+from .._io.probes import read_probe
+from .._io.recording import Recording
+from .._threads import Threads
+from . import paper, pipeline
+from .job import (
+    Job,
+    Progress,
+    checked_band,
+    checked_exclusions,
+    checked_positions,
+    checked_tolerance,
+)
+from .preprocessing.survey import NothingToDetect, survey
+from .results.assembly import assemble
+from .results.spike_table import SpikeTable, Waveforms
+
+METHODS = {"auto": pipeline, "paper": paper}
+
+
+def run(
+    recording: Recording,
+    *,
+    sort: bool,
+    method: str = "auto",
+    channel_positions: ArrayLike | str | os.PathLike | None = None,
+    band_hz: tuple[float, float] | None = None,
+    tolerance: ArrayLike | None = None,
+    exclude_channels: ArrayLike = (),
+    random_state: Any = 0,
+    n_threads: int | None = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Spikes, or with `sort` SortedSpikes."""
+    stages = METHODS[one_of("method", method, METHODS)]
+    rate, n_channels = recording.sampling_rate, recording.n_channels
+    excluded, threads = checked_exclusions(exclude_channels, n_channels), Threads(n_threads)
+    positions, groups = _geometry(recording, channel_positions, excluded)
+    job = Job(
+        recording=recording,
+        positions=positions,
+        groups=groups,
+        band_hz=checked_band(band_hz, stages.default_band(rate), rate),
+        tolerance=checked_tolerance(tolerance, n_channels),
+        excluded=excluded,
+        rng=random_generator(random_state),
+        threads=threads,
+        executor=executor,
+        progress=progress,
+    )
+    parameters = {
+        "fdem_version": __version__,
+        "method": method,
+        "band_hz": list(job.band_hz),
+        "tolerance": np.asarray(tolerance).tolist(),
+        "exclude_channels": np.ravel(exclude_channels).tolist(),
+        "random_state": int(random_state) if isinstance(random_state, int | np.integer) else None,
+        "channel_positions": _as_lists(job.positions),
+    }
+    if tolerance is not None and method != "paper":
+        raise ValueError("tolerance belongs to the paper's method; choose that, or leave it out")
+    window = round(stages.WINDOW_MS * rate / 1000)
+    surveyed, found, learned = None, SpikeTable(), {}
+    waveforms = Waveforms.everywhere(np.empty((0, window, 1)))
+    with job.threads, single_threaded_blas():
+        try:
+            if recording.n_samples < window:
+                raise NothingToDetect(_too_short(recording, window))
+            surveyed = survey(job)
+        except NothingToDetect as reason:
+            job.notes.append(f"No spikes: {reason}.")
+        else:
+            if sort:
+                found, near, learned = stages.sort(job, surveyed)
+                waveforms = near._replace(channels=surveyed.traces.channels[near.channels])
+            else:
+                found = stages.detect(job, surveyed)
+    return assemble(job, surveyed, found, parameters, (waveforms, learned) if sort else None)
+
+
+def _geometry(
+    recording: Recording, given: Any, excluded: dict[int, str]
+) -> tuple[NDArray | None, NDArray | None]:
+    """Positions and groups. Channels that a probe file does not place are added to `excluded`."""
+    if not isinstance(given, str | os.PathLike):
+        positions = recording.channel_positions if given is None else given
+        return checked_positions(positions, recording.n_channels), recording.channel_groups
+    positions, groups = read_probe(Path(given), recording.n_channels)
+    for channel in np.flatnonzero(np.isnan(positions[:, 0])).tolist():
+        excluded.setdefault(channel, "not on the probe")
+    return positions, recording.channel_groups if groups is None else groups
+
+
+def _as_lists(positions: NDArray | None) -> list | None:
+    """With None for NaN, which JSON lacks."""
+    if positions is None:
+        return None
+    return [[None if np.isnan(value) else value for value in row] for row in positions.tolist()]
+
+
+def _too_short(recording: Recording, window: int) -> str:
+    hint = "; if time runs across, transpose it" if recording.n_channels > window else ""
+    return f"the recording's {recording.n_samples} samples are fewer than a spike's {window}{hint}"

@@ -1,0 +1,89 @@
+"""A sorter's result, with all that can be done with it."""
+
+import os
+from typing import TYPE_CHECKING
+
+from .._checks import as_path, one_of
+from .._types import Source
+from .exports.nwb import export_nwb
+from .exports.phy import export_phy
+from .exports.spikeinterface import to_spikeinterface
+from .results.spikes import SortedSpikes
+from .reuse import rerun
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from spikeinterface.core import NumpySorting
+
+WRITERS = {"phy": export_phy, "nwb": export_nwb}
+
+
+class Sorting(SortedSpikes):
+    """Spikes with the unit that fired each. See `sort_spikes`.
+
+    Attributes
+    ----------
+    labels : ndarray of shape (n_spikes,)
+        Units count from 0; noise is -1.
+    templates : ndarray of shape (n_units, n_times, n_channels)
+        Each unit's mean filtered waveform, in the recording's units, with its peak at index
+        ``n_times // 3``.
+    units : structured ndarray of shape (n_units,)
+        With the fields `channel`, `n_spikes`, `rate_hz`, `snr` (the template's peak in noise sd),
+        `refractory_violations` (the share of intervals under 1.5 ms) and `verdict` ("good",
+        "multi-unit" or "noise").
+
+    See Also
+    --------
+    Spikes : The other attributes.
+    """
+
+    def apply(
+        self,
+        source: Source,
+        sampling_rate: float | None = None,
+        *,
+        n_threads: int | None = None,
+        executor: "Client | None" = None,
+    ) -> "Sorting":
+        """Find these units in another recording, without refitting.
+
+        Parameters
+        ----------
+        source : array_like of shape (n_samples, n_channels), path or recording
+            From the same channels, at the same rate and gain.
+        sampling_rate : float, optional
+            In Hz. By default, that of this sorting.
+        n_threads, executor
+            As in `sort_spikes`.
+
+        Returns
+        -------
+        Sorting
+            With the same unit numbers and templates.
+        """
+        return Sorting(**vars(rerun(self, source, sampling_rate, n_threads, executor)))
+
+    def to_spikeinterface(self) -> "NumpySorting":
+        """Convert to a SpikeInterface sorting, without the events labelled -1.
+
+        Returns
+        -------
+        spikeinterface.core.NumpySorting
+            With a segment for each of the recording's, and the figures of `units` as properties.
+        """
+        return to_spikeinterface(self)
+
+    def export(self, path: str | os.PathLike, to: str, *, overwrite: bool = False) -> None:
+        """Write the units for another program, without the events labelled -1.
+
+        Parameters
+        ----------
+        path : path
+            A folder for phy, or a file for NWB.
+        to : {"phy", "nwb"}
+        overwrite : bool, default=False
+            Whether to replace the files of an earlier export. Other files are never touched,
+            and nor is an export that has been changed or opened in phy.
+        """
+        WRITERS[one_of("to", to, WRITERS)](self, as_path("path", path), overwrite)

@@ -1,0 +1,1 @@
+"""Learning a template for each group, in rounds."""

@@ -1,1 +1,0 @@
-"""Recordings to spikes and units: the stages, and the pipelines that join them."""

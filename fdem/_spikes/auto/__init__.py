@@ -1,1 +1,0 @@
-"""The default sorter. method.py tells the whole of it."""

@@ -1,1 +1,0 @@
-"""From raw samples to clean traces, for either method."""
