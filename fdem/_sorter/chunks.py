@@ -78,7 +78,7 @@ class Chunks:
 
 
 class LiveChunks:
-    """The chunks that are not all gap, interleaved. Each is surveyed for only once."""
+    """The chunks that are not all gap, interleaved. Each is looked for only once."""
 
     def __init__(self, recording: Recording) -> None:
         self._recording, self._found = recording, list[Chunk]()

@@ -95,7 +95,7 @@ class OnlineSorter:
         Returns
         -------
         LiveSpikes
-            Times count from the first sample pushed. Peaks that no unit fits are not returned.
+            Times count from the first sample pushed. Events that no unit fits are not returned.
         """
         samples, recent = real_array("chunk", chunk), self._recent
         samples = samples[:, None] if samples.ndim == 1 else samples

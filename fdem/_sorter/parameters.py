@@ -120,9 +120,7 @@ class Templates:
     # A channel of a window counts less past this many times the noise's energy, plus this many
     # times what its own spikes usually leave. Higher: overlapping spikes blur the mean.
     usual_noise, usual_residual = 1.5, 2
-    # Rows that are all muted alike still count for this share. Higher: noisier far channels.
-    least_weight = 0.3
-    # The same two for unfiltered means, the second as a multiple of the template's energy.
+    # The same two for unwhitened means, the second as a multiple of the template's energy.
     raw_usual_noise, raw_usual_signal = 2, 4
     # Spikes in the mean that is reported. Higher: smoother, slower.
     most_averaged = 400
@@ -150,12 +148,9 @@ class Pruning:
     faintest = 27.0
     # Templates this close would trade one spike in twenty: Phi(-sqrt(10) / 2) = 0.057.
     same = 10.0
-    # Shares of its energy that others may leave of a template that they replace: a twin; one
-    # centred on another lobe, and so cut off differently; a blur of a few collisions. Higher:
-    # fewer duplicates, but like neurons are merged.
-    twin, shifted_twin, collision = 0.004, 0.03, 0.1
-    # A blur of collisions has fewer spikes than this, and than this share of its parts'.
-    collision_spikes, collision_share = 20, 0.1
+    # Shares of its energy that others may leave of a template that they replace: a twin, and one
+    # centred on another lobe, so cut off differently. Higher: fewer duplicates, more false merges.
+    twin, shifted_twin = 0.004, 0.03
     # A template's own peak has this share of its largest value. Higher: drops odd shapes.
     centred = 0.6
 
@@ -172,11 +167,10 @@ class Matching:
     # Times a template's usual misfit, which a spike that overlaps it must outdo. Higher: fewer
     # doubled spikes, more missed collisions.
     misfits = 2.0
-    # The least sd of amplitudes, and the least penalty for a spike. Higher sd: like units of
-    # different size compete. Higher penalty: fewer faint spikes of busy units.
-    least_amplitude_sd, least_penalty = 0.04, 10
-    # A spike has this amplitude less 2 sd, and never under the second. Higher: loses burst ends.
-    usual_least_amplitude, least_amplitude = 0.6, 0.3
+    # The least sd of amplitudes. Higher: like units of different size compete.
+    least_amplitude_sd = 0.04
+    # No spike is smaller than this share of its template. Higher: loses the ends of bursts.
+    least_amplitude = 0.3
     # Overlaps under this, in sd of a score's noise, are ignored. Higher: faster, less exact.
     negligible_overlap = 0.3
     # Templates less similar than this are not tried for one spike. Higher: faster, less exact.

@@ -28,7 +28,7 @@ def rerun(
     progress: Progress | None = None,
 ) -> SortedSpikes:
     if len(earlier.units) == 0:
-        raise ValueError("this sorting has no units to result for; sort the new recording afresh")
+        raise ValueError("this sorting has no units to look for; sort the new recording afresh")
     recording = as_recording(source, sampling_rate, usual_rate=earlier.sampling_rate)
     rate, n_channels = earlier.sampling_rate, earlier._n_channels
     if recording.n_channels != n_channels or abs(recording.sampling_rate / rate - 1) > 1e-3:

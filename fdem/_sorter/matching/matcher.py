@@ -69,12 +69,8 @@ class Matcher:
         amplitude_sd = np.maximum(amplitude_sd, Matching.least_amplitude_sd)
         # The prior odds against a spike within one timing error, and against its amplitude.
         chance = rate * np.sqrt(2 * np.pi / slope_energy)
-        penalty = np.maximum(-2 * np.log(chance), Matching.least_penalty) + np.log1p(
-            energy * amplitude_sd**2
-        )
-        least = np.maximum(
-            Matching.least_amplitude, Matching.usual_least_amplitude - 2 * amplitude_sd
-        )
+        penalty = -2 * np.log(chance) + np.log1p(energy * amplitude_sd**2)
+        least = np.full(len(energy), Matching.least_amplitude)
         columns = [
             energy,
             slope_energy,

@@ -1,4 +1,4 @@
-"""A first result at a sample of the recording: which channels are good, and how noisy."""
+"""A first look at a sample of the recording: which channels are good, and how noisy."""
 
 import math
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _SCALES = (1e-14, 1e14)  # beyond which float32 cannot hold sums of squares
 
 
 class NothingToDetect(Exception):
-    """Why a recording has no spikes to result for. Not an error: it becomes a note."""
+    """Why a recording has no spikes to look for. Not an error: it becomes a note."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,12 +82,11 @@ def _is_emerging(template: Template, parent: Template) -> bool:
 def _template(
     whitened: WhitenedTraces, old: list[Template], group: Group, sums: NDArray, weights: NDArray
 ) -> Template:
-    mean = sums / np.maximum(weights, 1e-12)[:, None]
+    weights = np.maximum(weights, 1e-12)
+    mean = sums / weights[:, None]
     if group.label < len(old):
         mean += old[group.label].waveform
     mean *= whitened.in_group[group.peak_channel, :, None]
-    # Where most rows were muted they were muted alike, and the mean is better than its weight.
-    weights = np.maximum(weights, Templates.least_weight * len(group.indices))
     return Template.denoised(whitened, group.peak_channel, group.scale * mean, weights, group.stats)
 
 

@@ -49,11 +49,6 @@ def _allowance(matcher: Matcher, template: Template, parts: Placements) -> float
     others = [matcher.templates[v] for v in parts.labels]
     shift_ms = np.abs(parts.ticks).min() / TICKS / matcher.whitened.per_ms
     share = Pruning.twin + Pruning.shifted_twin * min(2 * shift_ms, 1)
-    rarest = min(other.stats.n_spikes for other in others)
-    if len(others) > 1 and template.stats.n_spikes < min(
-        Pruning.collision_spikes, Pruning.collision_share * rarest
-    ):
-        share += Pruning.collision
     return Pruning.same + share * template.energy + sum(t.error for t in [template, *others])
 
 
