@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._sorter.api import detect_spikes, sort_spikes
     from ._sorter.online import LiveSpikes, OnlineSorter
     from ._sorter.plugin import register_sorter
+    from ._sorter.results.motion import Motion
     from ._sorter.results.spikes import Spikes
     from ._sorter.sorting import Sorting
     from ._spectra.periodogram import periodogram
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LiveSpikes",
+    "Motion",
     "OnlineSorter",
     "Recording",
     "Selection",
@@ -48,6 +50,7 @@ __all__ = [
 # Names load on first use: scikit-learn and SciPy take a second to import.
 _MODULES = {
     "LiveSpikes": "_sorter.online",
+    "Motion": "_sorter.results.motion",
     "OnlineSorter": "_sorter.online",
     "Recording": "_io.recording",
     "Selection": "_mixture.selection",

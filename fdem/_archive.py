@@ -15,7 +15,7 @@ from . import __version__
 from ._atomic import atomic_write, first_bytes
 from ._checks import as_path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
 

@@ -1,5 +1,6 @@
 """Recordings with known spikes, and how well a sorting recovers them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +48,71 @@ def simulate(
         trains.append(np.rint(exact).astype(np.int64))
         for time, sample in zip(exact, trains[-1], strict=True):
             phase = (sample + offsets - time) / (per_ms * width_ms)
-            wave = rebound * np.exp(-(((phase - 4) / 2.2) ** 2) / 2) - np.exp(-(phase**2) / 2)
-            traces[sample + offsets] += np.outer(wave, footprint)
+            traces[sample + offsets] += np.outer(_wave(phase, rebound), footprint)
+    return _in_order(np.rint(traces).astype(np.int16), sampling_rate, positions, trains)
+
+
+def simulate_drift(
+    positions: NDArray,
+    motion: Callable[[NDArray, NDArray], NDArray],
+    seconds: float = 40.0,
+    n_units: int = 10,
+    *,
+    sampling_rate: float = 30_000.0,
+    firing_hz: tuple[float, float] = (4.0, 12.0),
+    snr: tuple[float, float] = (8.0, 25.0),
+    is_active: Callable[[int, NDArray], NDArray] | None = None,
+    seed: int = 0,
+    noise_seed: int = 0,
+) -> Simulation:
+    """Cells that move along y by `motion(seconds, place)` micrometres, in white noise.
+
+    Each is a soma, and a dendrite of the other sign that follows it. Its rate and its peak, in
+    noise sd, are log-uniform. `seed` makes the cells, and `noise_seed` their spikes and the noise.
+    """
+    cells, rng = np.random.default_rng(seed), np.random.default_rng([seed, noise_seed, 1])
+    n_samples, per_ms = round(seconds * sampling_rate), sampling_rate / 1000
+    traces = np.empty((n_samples, len(positions)), np.int16)
+    for block in np.array_split(traces, 1 + traces.size // 2**22):
+        block[:] = np.rint(_NOISE_SD * rng.standard_normal(block.shape, np.float32))
+    offsets = np.arange(-round(1.5 * per_ms), round(3.5 * per_ms))
+    low, high = positions.min(axis=0), positions.max(axis=0)
+    trains = []
+    for unit in range(n_units):
+        soma = positions[cells.integers(len(positions))] + cells.uniform(-12, 12, 2)
+        soma[1] = low[1] + (high[1] - low[1]) * (unit + cells.random()) / n_units
+        sources = np.array([soma, soma + cells.normal(0, (8, 25))])
+        heights_um, width_ms = cells.uniform(15, 35) * np.array([1, 1.5]), cells.uniform(0.1, 0.2)
+        rebound, share, lag = cells.uniform((0.2, 0.1, 0.5), (0.45, 0.4, 2))
+        rate_hz, peak = np.exp(cells.uniform(*np.log([firing_hz, snr]).T))
+
+        waits = rng.exponential(1 / rate_hz - _REFRACTORY_S, round(2 * seconds * rate_hz) + 9)
+        at = np.cumsum(waits + _REFRACTORY_S)
+        at = at[at < seconds - 0.004]
+        at = at[is_active(unit, at)] if is_active else at
+        trains.append(np.rint(at * sampling_rate).astype(np.int64))
+        shifts = np.append(0, motion(at, soma))[:, None, None, None] * np.array([0, 1])
+        squares = ((positions - sources[:, None] - shifts) ** 2).sum(axis=3)
+        sizes = (1 + squares / heights_um[:, None] ** 2) ** -1.5 * np.array([[1], [-share]])
+        sizes *= _NOISE_SD * peak / sizes[0].max() * rng.lognormal(0, 0.1, (len(sizes), 1, 1))
+        for time, sample, size in zip(at, trains[-1], sizes[1:], strict=True):
+            phase = (sample + offsets - time * sampling_rate) / (per_ms * width_ms)
+            waves = _wave(np.column_stack([phase, (phase - lag) / 1.5]), rebound)
+            traces[sample + offsets] += np.rint(waves @ size).astype(np.int16)
+    return _in_order(traces, sampling_rate, positions, trains)
+
+
+def _wave(phase: NDArray, rebound: float) -> NDArray:
+    return rebound * np.exp(-(((phase - 4) / 2.2) ** 2) / 2) - np.exp(-(phase**2) / 2)
+
+
+def _in_order(
+    traces: NDArray, rate: float, positions: NDArray, trains: list[NDArray]
+) -> Simulation:
     times = np.concatenate([np.empty(0, np.int64), *trains])
-    labels = np.repeat(np.arange(n_units), [len(train) for train in trains])
+    labels = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     order = np.argsort(times, kind="stable")
-    traces = np.rint(traces).astype(np.int16)
-    return Simulation(traces, sampling_rate, positions, times[order], labels[order])
+    return Simulation(traces, rate, positions, times[order], labels[order])
 
 
 def near(times: NDArray, others: NDArray, slack: float) -> NDArray:

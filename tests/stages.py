@@ -4,9 +4,10 @@ import numpy as np
 
 from fdem._io.opening import as_recording
 from fdem._sorter.job import Job
-from fdem._sorter.preprocessing.filter_bank import LowRank
+from fdem._sorter.matching.matcher import Matcher
 from fdem._sorter.preprocessing.survey import survey
 from fdem._sorter.preprocessing.whitened import WhitenedTraces
+from fdem._sorter.templates.bank import TemplateBank
 from fdem._sorter.templates.template import SpikeStats, Template
 from fdem._threads import Threads
 
@@ -38,7 +39,10 @@ def template(whitened, sizes, n_spikes, peak_channel=None):
     shape = 0.4 * np.exp(-(((ms - 0.6) / 0.4) ** 2)) - np.exp(-((ms / 0.17) ** 2))
     peak_channel = np.argmax(sizes) if peak_channel is None else peak_channel
     channels = whitened.channels[peak_channel]
-    low_rank = LowRank(
-        channels, np.take(sizes, channels)[None], shape[None] / np.linalg.norm(shape)
-    )
-    return Template.of(whitened, peak_channel, low_rank, 0, SpikeStats(n_spikes, 1e-3, 0.05, 0))
+    footprints = np.take(sizes, channels)[None, None].astype(np.float32)
+    temporal, stats = shape[None] / np.linalg.norm(shape), SpikeStats(n_spikes, 1e-3, 0.05, 0)
+    return Template(peak_channel, temporal, footprints, np.zeros(1), np.array([n_spikes]), stats)
+
+
+def matcher_of(whitened, templates):
+    return Matcher(TemplateBank(whitened, templates, np.zeros(1), None).at_knots(0))

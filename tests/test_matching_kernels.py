@@ -6,8 +6,9 @@ import twins
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from stages import matcher_of
 
-from fdem._sorter.matching.matcher import Matcher
+from fdem._sorter.matching.overlaps import overlap_tables
 from fdem._sorter.preprocessing.filter_bank import FilterBank, LowRank
 from fdem._sorter.preprocessing.windows import TICKS, Placements, Windows
 from fdem._sorter.templates.template import SpikeStats, Template
@@ -32,6 +33,30 @@ def test_the_filter_bank_matches_its_twin(n, length, seed):
     out = FilterBank.of(filters).apply(x)
     assert out.shape[1] > n - 320
     assert_allclose(out, twins.filter_bank(x, filters, out.shape[1]), atol=1e-3)
+
+
+@given(st.sampled_from([64, 96, 160]), SEEDS)
+def test_the_overlap_tables_match_their_twin(length, seed):
+    rng = np.random.default_rng(seed)
+    filters = [
+        LowRank(
+            rng.permutation(9)[:width],
+            rng.normal(size=(rank, width)),
+            rng.normal(size=(rank, length)) * np.hanning(length) ** 4,
+        )
+        for rank, width in rng.integers(1, 7, (4, 2))
+    ]
+    (u, v), least = np.triu_indices(4), rng.uniform(0.5, 3, 10).astype(np.float32)
+    *tables, highest = overlap_tables(FilterBank.of(filters), 9, u, v, least, WINDOWS.shifts)
+    for i in range(10):
+        pair = filters[u[i]], filters[v[i]]
+        expected = twins.overlap_tables(*pair, least[i], WINDOWS.shifts)
+        if expected is None:
+            assert highest[i] == -np.inf
+            continue
+        assert highest[i] == pytest.approx(expected[0].max(), abs=1e-3)
+        for table, rows in zip(tables, expected, strict=True):
+            assert_allclose(table[2 * i : 2 * i + 2], rows, atol=1e-3)
 
 
 def test_shifts_give_the_value_slope_and_curvature_of_a_wave_in_the_band():
@@ -81,6 +106,7 @@ def tetrode():
         channels=np.tile(np.arange(4, dtype=np.int32), (4, 1)),
         windows=WINDOWS,
         noise=1.0,
+        length=96,
         samples=lambda ms: max(1, round(15 * ms)),
     )
     templates = []
@@ -88,11 +114,9 @@ def tetrode():
         shape = 0.4 * np.exp(-(((ms - 0.6) / 0.4) ** 2)) - np.exp(-((ms / width) ** 2))
         temporal = shape[None] / np.linalg.norm(shape)
         spatial = rng.uniform(10, 25, (1, 4)) + 25 * np.eye(4)[unit]
-        low_rank = LowRank(np.arange(4), spatial, temporal)
-        templates.append(
-            Template(0, spatial.T @ temporal, low_rank, 0, SpikeStats(99, 1e-3, 0.05, 0))
-        )
-    return Matcher(whitened, templates), np.array([template.waveform for template in templates])
+        stats = SpikeStats(99, 1e-3, 0.05, 0)
+        templates.append(Template(0, temporal, spatial[None], np.zeros(1), np.ones(1), stats))
+    return matcher_of(whitened, templates), np.array([template.waveform for template in templates])
 
 
 @pytest.mark.parametrize("lag", [0, 0.6, 2.3, 5, 11.5])
@@ -124,6 +148,6 @@ def test_the_pursuit_finds_dense_spikes_and_leaves_the_scores_of_the_residual(te
     )
     assert same.any(axis=1).mean() >= 0.95 and same.any(axis=0).mean() >= 0.95
 
-    matcher.subtract(x, found)
+    matcher.snapshot.subtract(x, found)
     noise_of_scores = np.sqrt(matcher.terms["energy"][:, None])
     assert_allclose(scores / noise_of_scores, matcher.filters.apply(x) / noise_of_scores, atol=0.35)

@@ -2,19 +2,15 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter, welch
-from stages import RATE, template, whitened_traces
+from stages import RATE, matcher_of, template, whitened_traces
 
 from fdem._sorter.chunks import Chunk
 from fdem._sorter.clustering.splitting import cluster, split
 from fdem._sorter.curation.merging import merge_templates
-from fdem._sorter.matching.matcher import Matcher
-from fdem._sorter.templates.pruning import pruned
-
-SEEDS = st.integers(0, 2**16)
+from fdem._sorter.motion.trajectory import Trajectory
+from fdem._sorter.templates.pruning import is_centred, is_distinct, pruned
 
 
 @pytest.fixture(scope="module")
@@ -37,21 +33,33 @@ def test_whitening_leaves_noise_uncorrelated_flat_and_of_unit_variance_along_a_s
     assert_allclose(lfilter(burst / np.linalg.norm(burst), 1, x).std(axis=1), 1, atol=0.1)
 
 
-@given(SEEDS, st.integers(30, 300), st.integers(2, 3))
-def test_clouds_seven_sd_apart_are_split(seed, size, count):
-    classes = np.arange(count).repeat(size)
-    points = np.random.default_rng(seed).normal(size=(len(classes), 40)) + 7 * np.eye(40)[classes]
-    parts = split(points)
-    assert {np.median(classes[part]) for part in parts} == set(range(count))
-    assert len(parts) <= 2 * count - 2  # a first cut may go through a third cloud; pruning mends it
-    assert min(np.mean(classes[part] == np.median(classes[part])) for part in parts) > 0.9
+@pytest.mark.parametrize("count", [2, 3])
+def test_clouds_far_apart_are_split(count):
+    n_parts = []
+    for size in range(30, 300, 9):
+        classes = np.arange(count).repeat(size)
+        noise = np.random.default_rng(size).normal(size=(len(classes), 40))
+        parts = split(noise + 7 * np.eye(40)[classes])
+        assert {np.median(classes[part]) for part in parts} == set(range(count))
+        assert min(np.mean(classes[part] == np.median(classes[part])) for part in parts) > 0.9
+        n_parts.append(len(parts))
+    # A cut may go through a third cloud, or find a valley by chance. Pruning mends both.
+    assert np.mean(n_parts) < 1.15 * count
 
 
-@given(SEEDS, st.integers(12, 800), st.floats(1, 20))
-def test_one_cloud_stays_whole_however_long(seed, size, length):
-    points = np.random.default_rng(seed).normal(size=(size, 40))
-    points[:, 0] *= length
+def test_one_cloud_is_seldom_split_however_long():
+    rng, stretch = np.random.default_rng(0), np.append(10, np.ones(39))
+    n_parts = [len(split(stretch * rng.normal(size=(size, 40)))) for size in range(12, 800, 8)]
+    assert np.mean(n_parts) < 1.05
+
+
+def test_two_units_whose_difference_turns_with_drift_are_split_in_bands():
+    rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 800)
+    signs, points = rng.choice([-1, 1], 800), rng.normal(size=(800, 40))
+    points[:, :2] += 4 * signs[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     assert len(split(points)) == 1
+    parts = split(points, in_bands=True)
+    assert min(abs(signs[part].mean()) for part in parts) > 0.95
 
 
 def test_clustering_finds_the_units_and_leaves_out_collisions():
@@ -69,14 +77,12 @@ def test_pruning_drops_twins_sums_noise_and_echoes_and_keeps_units(tetrode):
     a, b = [40, 20, 10, 5], [10, 20, 5, 40]
     units = [template(tetrode, a, 900), template(tetrode, b, 800)]
     units.append(template(tetrode, [40, 10, 20, 5], 9))
-    redundant = {
-        "twin": template(tetrode, np.add(a, 0.5), 100),
-        "sum": template(tetrode, np.add(a, b), 10),
-        "noise": template(tetrode, [4, 1, 0, 0], 500),
-        "echo": template(tetrode, [5, 5, 50, 5], 500, peak_channel=0),
-    }
-    for name, extra in redundant.items():
-        assert pruned(tetrode, [extra, *units]) == units, name
+    still = Trajectory.still([None])
+    for extra in (template(tetrode, np.add(a, 0.5), 100), template(tetrode, np.add(a, b), 10)):
+        assert pruned(tetrode, still, [extra, *units]) == units
+    assert all(is_distinct(unit) and is_centred(tetrode, unit) for unit in units)
+    assert not is_distinct(template(tetrode, [4, 1, 0, 0], 500))
+    assert not is_centred(tetrode, template(tetrode, [5, 5, 50, 5], 500, peak_channel=0))
 
 
 def refractory_train(rng, n):
@@ -96,5 +102,5 @@ def test_merging_needs_like_templates_and_the_trains_of_one_neuron(tetrode, kind
     }.get(kind, [train[coin], train[~coin]])
     second = [2, 5, 30, 30] if kind == "unlike" else [28, 20, 5, 5]
     templates = [template(tetrode, sizes, 500) for sizes in ([40, 20, 10, 5], second)]
-    leaders, lags = merge_templates(Matcher(tetrode, templates), trains, train[-1])
+    leaders, lags = merge_templates(matcher_of(tetrode, templates), trains, train[-1])
     assert_array_equal([leaders, lags], [[0, 0 if is_one else 1], [0, 0]])

@@ -96,6 +96,28 @@ def filter_bank(x, filters, n):
     return out
 
 
+def overlap_tables(first, second, least, shifts):
+    """Values, slopes and extents, each seen from the first and from the second; or None."""
+    length = first.temporal.shape[1]
+    spatial = np.zeros((2, 8, 1 + max(*first.channels, *second.channels)))
+    for dense, (channels, weights, _) in zip(spatial, (first, second), strict=True):
+        dense[: len(weights), channels] = weights
+    if first is not second and np.linalg.norm(spatial[0] @ spatial[1].T) <= least:
+        return None
+    u, v = (
+        s[: len(f.temporal)].T @ f.temporal for s, f in zip(spatial, (first, second), strict=True)
+    )
+    by_lag = np.pad(sum(np.correlate(a, b, "full") for a, b in zip(u, v, strict=True)), 17)
+    slopes = sliding_window_view(np.pad(by_lag, (3, 4)), 8) @ shifts[0, 1]
+    values, extents = np.array([by_lag, by_lag[::-1]])[:, :-1], []
+    for row in values:
+        lags = np.flatnonzero(np.abs(row) > least / 3) - length - 16
+        low, high = lags.min(initial=0), lags.max(initial=0) + 1
+        width = -(-(high - low) // 16) * 16
+        extents.append(min(low, length - width) + np.array([0, width]))
+    return values, np.array([slopes, -slopes[::-1]])[:, :-1], extents
+
+
 def shifted(x, tick, length, shifts):
     """`length` samples of x (..., n) from `tick` on, by the interpolation taps in `shifts`."""
     start, phase = divmod(int(tick), len(shifts))

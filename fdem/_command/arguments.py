@@ -48,8 +48,9 @@ def parser() -> argparse.ArgumentParser:
         _add_recording(each)
         _add_method(each)
         _add_output(each, required=True)
-    detect.set_defaults(seed=0, reuse=None, export=[], report=False)
+    detect.set_defaults(seed=0, motion="auto", reuse=None, export=[], report=False)
     add = sort.add_argument
+    add("--motion", choices=["auto", "off"], default="auto", help="follow drift; default: auto")
     add("--reuse", type=Path, metavar="FOLDER", help="find the units of this earlier result")
     add("--export", choices=["phy", "nwb"], action="append", default=[], help="also write this")
     for each in (demo, sort):

@@ -56,6 +56,7 @@ def run(arguments: Namespace) -> None:
                 band_hz=arguments.band,
                 tolerance=arguments.tolerance,
                 exclude_channels=arguments.exclude,
+                motion=arguments.motion,
                 random_state=arguments.seed,
                 n_threads=arguments.threads,
                 executor=client,
@@ -96,10 +97,10 @@ def write_spikes(result: Spikes, recording: Recording, folder: Path, title: str 
 def _earlier_sorting(arguments: Namespace) -> SortedSpikes | None:
     if arguments.reuse is None:
         return None
-    if arguments.method != "auto" or any(
+    if (arguments.method, arguments.motion) != ("auto", "auto") or any(
         getattr(arguments, flag) for flag in ("probe", "band", "tolerance", "exclude")
     ):
-        raise ValueError("--reuse brings its own method, probe and filter; leave those flags out")
+        raise ValueError("--reuse brings its own method, motion, probe and filter; leave those out")
     if not isinstance(earlier := load(arguments.reuse), SortedSpikes):
         raise ValueError(f"{arguments.reuse} holds no sorting; give --reuse a folder of fdem sort")
     return earlier

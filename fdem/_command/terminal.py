@@ -36,6 +36,8 @@ def summary(result: Spikes, seconds: float) -> str:
         return f"Found {len(result)} spikes {pace}"
     n_noise, units = np.sum(result.labels < 0), result.units
     lines = [f"Found {len(units)} units with {len(result) - n_noise} spikes {pace}"]
+    if result.motion is not None:
+        lines.append(f"Followed the cells over {result.motion._span_um:.0f} um of drift.")
     if len(units):
         lines += ["", "  unit  channel  spikes  rate (Hz)    SNR  refractory  verdict"]
     for number, unit in enumerate(units[:_MOST_ROWS]):

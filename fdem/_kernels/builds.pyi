@@ -145,6 +145,22 @@ class Kernels(Protocol):
     ) -> None: ...
     def quantise(self, x: NDArray, steps: float, out: NDArray) -> bool: ...
     def dequantise(self, counts: NDArray, steps: float, out: NDArray) -> None: ...
+    def overlap_tables(
+        self,
+        channels: NDArray,
+        n_channels: NDArray,
+        spatial: NDArray,
+        temporal: NDArray,
+        ranks: NDArray,
+        n_sites: int,
+        candidates: NDArray,
+        least: NDArray,
+        shifts: NDArray,
+        values: NDArray,
+        slopes: NDArray,
+        extents: NDArray,
+        highest_values: NDArray,
+    ) -> None: ...
     def pursue(
         self,
         scores: NDArray,

@@ -14,6 +14,7 @@ from .._sorter.detection.peaks import members
 from .._sorter.paper import WINDOW_MS
 from .._sorter.preprocessing.bandpass import Bandpass
 from .._sorter.results.spikes import SortedSpikes, plane_positions
+from .drift import drift_map, drift_summary
 from .page import heading, image, page, paragraph, table
 from .unit_panels import HEADER, unit_row
 
@@ -39,6 +40,10 @@ def _parts(sorting: SortedSpikes, recording: Recording) -> Iterator[str]:
     )
     yield from map(paragraph, sorting.notes)
     if len(sorting):
+        yield heading("Drift")
+        yield paragraph(drift_summary(sorting))
+        yield image(drift_map(sorting), "The drift map: spikes by time and depth")
+        yield heading("Traces and probe")
         yield image(overview(sorting, recording), "A stretch of trace, its slowness, and the probe")
     if len(units):
         yield heading("Units")

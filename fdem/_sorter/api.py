@@ -83,6 +83,7 @@ def sort_spikes(
     method: str = "auto",
     random_state: Seed = 0,
     *,
+    motion: str = "auto",
     band_hz: tuple[float, float] | None = None,
     tolerance: ArrayLike | None = None,
     exclude_channels: ArrayLike = (),
@@ -99,6 +100,10 @@ def sort_spikes(
         "paper" detects by slowness and clusters by spectrum, and nothing more. "auto" is the
         best on offer.
     random_state : int, numpy.random.Generator or None, default=0
+    motion : {"auto", "off"}, default="auto"
+        "auto" follows the cells as a probe drifts; see `Sorting.motion`. On tetrodes and wires, and
+        without positions, it follows gradual change over time. A still recording is sorted as with
+        "off". The paper's method follows neither.
     band_hz, tolerance, exclude_channels, n_threads, executor
         As in `detect_spikes`.
 
@@ -119,6 +124,7 @@ def sort_spikes(
         band_hz=band_hz,
         tolerance=tolerance,
         exclude_channels=exclude_channels,
+        motion=motion,
         random_state=random_state,
         n_threads=n_threads,
         executor=executor,

@@ -1,7 +1,7 @@
-"""Cutting a recording into pieces of work. The cuts depend on the recording alone."""
+"""Cutting a recording into pieces of work. The cuts depend on its samples alone."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import NamedTuple
@@ -50,8 +50,8 @@ def nominal_width(n_channels: int) -> int:
 class Chunks:
     """Every chunk of a recording, made on demand."""
 
-    def __init__(self, recording: Recording) -> None:
-        self._length = chunk_length(recording.n_channels)
+    def __init__(self, recording: Recording, longest: int | None = None) -> None:
+        self._length = min(chunk_length(recording.n_channels), longest or 1 << 62)
         self._sizes = [segment.shape[0] for segment in recording._segments]
         counts = (math.ceil(size / self._length) for size in self._sizes)
         self._firsts = list(accumulate(counts, initial=0))
@@ -61,6 +61,14 @@ class Chunks:
 
     def __iter__(self) -> Iterator[Chunk]:
         return map(self._chunk, range(len(self)))
+
+    def index(self, chunk: Chunk) -> int:
+        return self._firsts[chunk.segment] + chunk.start // self._length
+
+    def middles(self) -> NDArray:
+        """In samples, counted through all segments."""
+        lengths = np.array([chunk.length for chunk in self])
+        return lengths.cumsum() - lengths / 2
 
     def interleaved(self) -> Iterator[Chunk]:
         """Every chunk once, in an order whose every beginning covers the recording evenly."""
@@ -77,12 +85,28 @@ class Chunks:
         return Chunk(segment, start, min(start + self._length, self._sizes[segment]))
 
 
+class ListedChunks(Chunks):
+    """Every chunk of a recording, cut where its motion called for it."""
+
+    def __init__(self, chunks: list[Chunk]) -> None:
+        self._chunks = chunks
+
+    def __len__(self) -> int:
+        return len(self._chunks)
+
+    def index(self, chunk: Chunk) -> int:
+        return bisect_left(self._chunks, chunk)
+
+    def _chunk(self, index: int) -> Chunk:
+        return self._chunks[index]
+
+
 class LiveChunks:
     """The chunks that are not all gap, interleaved. Each is looked for only once."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, chunks: Chunks) -> None:
         self._recording, self._found = recording, list[Chunk]()
-        self._unseen = Chunks(recording).interleaved()
+        self._unseen = chunks.interleaved()
 
     def __iter__(self) -> Iterator[Chunk]:
         yield from self._found

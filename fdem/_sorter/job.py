@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,6 +30,7 @@ class Job:
     band_hz: tuple[float, float]
     tolerance: NDArray | None = None
     excluded: dict[int, str]
+    follows_motion: bool = True
     rng: np.random.Generator
     threads: Threads
     executor: Any
@@ -41,10 +41,10 @@ class Job:
         # What they run must pickle. Work that holds the GIL is slower on threads than without.
         cluster = None if self.executor is None else DaskWorkers(self.executor)
         self.workers, self.processes = cluster or self.threads, cluster or Threads(1)
+        self.cut_into(Chunks(self.recording))
 
-    @cached_property
-    def live_chunks(self) -> LiveChunks:
-        return LiveChunks(self.recording)
+    def cut_into(self, chunks: Chunks) -> None:
+        self.chunks, self.live_chunks = chunks, LiveChunks(self.recording, chunks)
 
     def distances(self, channels: NDArray) -> NDArray | None:
         """Between these channels, in micrometres, if positions were given."""
@@ -60,7 +60,7 @@ class Job:
 
     def sweep(self, work: Callable[[Chunk], Result]) -> Iterator[Result]:
         """The result of every chunk, in order."""
-        chunks, done = Chunks(self.recording), 0
+        chunks, done = self.chunks, 0
         for chunk, result in zip(chunks, self.workers.stream(work, chunks), strict=True):
             done += chunk.length
             if self.progress:

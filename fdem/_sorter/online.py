@@ -10,12 +10,17 @@ from .._archive import Saved, load
 from .._checks import real_array
 from .._io.recording import Recording
 from .chunks import Chunk, chunk_length
+from .curation.peaks import RawPeaks
+from .matching.matcher import Matcher
 from .matching.sweep import labelled
+from .motion.following import Follower
+from .motion.probe import Probe
 from .parameters import Online
 from .preprocessing.bandpass import Bandpass
 from .preprocessing.traces import Traces
 from .results.serialisation import from_arrays
-from .results.spike_table import joined
+from .results.spike_table import SpikeTable, joined
+from .results.spikes import given_positions
 from .sorting import Sorting
 
 
@@ -55,7 +60,9 @@ class _Recent:
 class OnlineSorter:
     """Label the spikes of a live signal with the units of an earlier sorting.
 
-    A spike is returned by the first `push` that reaches `delay` past its peak, or sooner.
+    A spike is returned by the first `push` that reaches `delay` past its peak, or sooner. Unless
+    `motion` was "off", the signal is registered to the earlier recording after its first
+    second or few, and from then on the units follow slow drift.
 
     Parameters
     ----------
@@ -77,7 +84,20 @@ class OnlineSorter:
         self._traces = Traces.from_arrays(
             Recording([self._recent], rate), Bandpass.design(band[0], band[1], rate), learned
         )
-        self._matcher, self._units = from_arrays(self._traces, band[1], learned)
+        positions = given_positions(source)
+        bank, self._units = from_arrays(self._traces, band[1], learned, positions)
+        self._whitened, self._follower = bank.whitened, None
+        if source.parameters.get("motion") == "off":
+            self._matcher = Matcher(bank.at_knots(0))
+        else:
+            probe = Probe.of(positions, learned.get("groups"), self._traces.channels)
+            last = source.motion.displacement_um[-1] if source.motion else None
+            self._follower = Follower(bank, probe, last)
+            self._usual_units = self._units.carried(bank, self._follower.bank)
+            self._peaks = RawPeaks(self._follower.bank)
+            self._adopt(self._follower.matcher)
+        self._register_until = self._traces.samples(1000 * Online.register_s) * bool(self._follower)
+        self._update_step = self._traces.samples(1000 * Online.update_s)
         self._ahead, self._step = map(
             self._traces.samples, (Online.look_ahead_ms, Online.shortest_step_ms)
         )
@@ -118,21 +138,53 @@ class OnlineSorter:
         return self._sort_until(self._recent.shape[0])
 
     def _sort_until(self, stop: int) -> LiveSpikes:
-        whitened, recent, parts = self._matcher.whitened, self._recent, []
-        for chunk in Chunk(0, self._done, stop).split(chunk_length(recent.shape[1])):
-            if piece := whitened.read(chunk):
-                spikes = whitened.within(chunk, self._matcher.match(whitened.whitener.apply(piece)))
-                parts.append(labelled(self._matcher, piece, spikes))
+        recent, parts = self._recent, []
+        longest = min(chunk_length(recent.shape[1]), self._update_step)
+        for chunk in Chunk(0, self._done, stop).split(longest):
+            parts.append(self._sort(chunk))
+            self._follow(chunk)
         self._done = stop
-        first = max(stop - whitened.reach, 0)
+        first = 0 if self._register_until else max(stop - self._whitened.reach, 0)
         recent.samples, recent.first = recent.samples[first - recent.first :], first
-
-        found = self._units.apply(
-            parts[0] if len(parts) == 1 else joined(parts), whitened, recent.shape[0]
-        )
-        found = found.take(found.labels >= 0)
+        found = parts[0] if len(parts) == 1 else joined(parts)
+        found = found.take(np.flatnonzero(found.labels >= 0))
+        if len(parts) > 1:
+            found = found.take(np.argsort(found.times, kind="stable"))
         return LiveSpikes(
             found.times, found.labels, self._traces.channels[found.channels], found.amplitudes
+        )
+
+    def _sort(self, chunk: Chunk) -> SpikeTable:
+        whitened = self._whitened
+        if (piece := whitened.read(chunk)) is None:
+            return SpikeTable()
+        x = whitened.whitener.apply(piece)
+        spikes = self._matcher.match(x)
+        own = whitened.within(chunk, spikes)
+        if self._follower:
+            self._follower.observe(x, spikes, own)
+        found = labelled(self._matcher.bank, piece, own)
+        return self._units.relabel(found, whitened, self._recent.shape[0])
+
+    def _follow(self, chunk: Chunk) -> None:
+        if (
+            not self._follower
+            or chunk.start // self._update_step == chunk.stop // self._update_step
+        ):
+            return
+        if chunk.stop > self._register_until:
+            self._register_until = 0
+            self._follower.update()
+        elif self._follower.register(chunk._replace(start=0)):
+            self._register_until = 0
+        self._adopt(self._follower.matcher)
+
+    def _adopt(self, matcher: Matcher) -> None:
+        usual = self._usual_units
+        channels, gains = self._peaks.at(matcher.snapshot.footprints, usual.channels)
+        self._matcher, self._units = (
+            matcher,
+            usual._replace(channels=channels, peaks=usual.peaks * gains),
         )
 
 

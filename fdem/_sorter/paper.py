@@ -19,7 +19,7 @@ from .parameters import Paper
 from .preprocessing.neighbours import find_neighbours
 from .preprocessing.survey import Survey
 from .preprocessing.traces import Piece, Traces
-from .results.spike_table import Learned, SpikeTable, Waveforms, all_gap, joined
+from .results.spike_table import Learned, Outcome, SpikeTable, Waveforms, all_gap, joined
 
 WINDOW_MS = Paper.window_ms
 _SAMPLE_VALUES = 1 << 23  # of spike windows, to fit the mixture on
@@ -42,8 +42,7 @@ def detect(job: Job, survey: Survey) -> SpikeTable:
     return joined(job.sweep(work))
 
 
-def sort(job: Job, survey: Survey) -> tuple[SpikeTable, Waveforms, Learned]:
-    """The labelled spikes, the units' waveforms, and what `resort` needs."""
+def sort(job: Job, survey: Survey) -> Outcome:
     detector = _Detector.learn(job, survey)
     slopes, intercepts = _fit(job, detector)
     found, sums = _classify(job, detector, slopes, intercepts)
@@ -59,16 +58,17 @@ def sort(job: Job, survey: Survey) -> tuple[SpikeTable, Waveforms, Learned]:
         "numbers": numbers,
     }
     templates = sums[is_unit].swapaxes(1, 2) / counts[is_unit, None, None]
-    return found._replace(labels=numbers[found.labels]), Waveforms.everywhere(templates), learned
+    found = found._replace(labels=numbers[found.labels])
+    return Outcome(found, Waveforms.everywhere(templates), learned)
 
 
-def resort(job: Job, survey: Survey, learned: Learned) -> SpikeTable:
+def resort(job: Job, survey: Survey, learned: Learned, waveforms: Waveforms) -> Outcome:
     window = survey.traces.samples(WINDOW_MS)
     detector = _Detector(
         survey.traces, survey.noise, window, learned["tolerance"], learned["adjacent"]
     )
     found, _ = _classify(job, detector, learned["slopes"], learned["intercepts"])
-    return found._replace(labels=learned["numbers"][found.labels])
+    return Outcome(found._replace(labels=learned["numbers"][found.labels]), waveforms, learned)
 
 
 def _classify(job: Job, detector: "_Detector", *model: NDArray) -> tuple[SpikeTable, NDArray]:

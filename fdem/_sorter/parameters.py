@@ -103,6 +103,9 @@ class Clustering:
     # this much a dimension, this much more, and this share of their energy (a 35% change in size).
     # Higher: more collisions are clustered.
     near_per_dimension, near_slack, near_share = 2.6, 10, 0.12
+    # Under drift, valleys are also sought in this many bands of at least this many spikes. Higher
+    # counts of bands: finds more mixtures, and more valleys by chance.
+    band_spikes, n_bands = 60, 8
     # Copies of one spike, in a looped recording, are closer than twice this a dimension.
     copy_distance = 0.03
     # A group is a piece of a larger spike if this share of it keeps one lag, within this time, from
@@ -129,6 +132,8 @@ class Templates:
 class Learning:
     # Seconds for the first round, and for later ones. Higher: rarer units, slower.
     first_round_s, sample_s = 20.0, 100.0
+    # Under drift, the first round takes this share of the sample.
+    first_share = 0.6
     # Rounds after the first, at most. Higher: slower, for a few more faint units.
     later_rounds = 2
     # A template under this energy whose rate grew this much needs another round. Higher growth:
@@ -137,6 +142,8 @@ class Learning:
     # A spike does not fit if it leaves a reportable peak, plus this share of its height, within
     # this time of its own. Higher share: other units' spikes stay in a template's mean.
     inexact, at_the_peak_ms = 0.08, 0.7
+    # And this many sd of a footprint's error, where it is a guess. Higher: likewise.
+    guess_sd = 2.0
     # It is blamed only if it has this share of that peak's height.
     blamed_height = 0.25
     # A peak under a spike this many times higher is a scrap of it. Higher: scraps become units.
@@ -171,6 +178,10 @@ class Matching:
     least_amplitude_sd = 0.04
     # No spike is smaller than this share of its template. Higher: loses the ends of bursts.
     least_amplitude = 0.3
+    # A template with less energy is switched off; the peaks of noise have about as much.
+    faintest = 20.0
+    # A guessed footprint's size may be off by half its error, up to this variance.
+    most_guessed_variance = 0.05
     # Overlaps under this, in sd of a score's noise, are ignored. Higher: faster, less exact.
     negligible_overlap = 0.3
     # Templates less similar than this are not tried for one spike. Higher: faster, less exact.
@@ -192,6 +203,8 @@ class Curation:
     # Background activity, set on the locust: under this energy, with scores that reach under this
     # share of it, and spread by over this sd. Higher energy or share: hides faint units too.
     background_energy, background_share, background_sd = 42.0, 0.88, 0.75
+    # A drifting spike changes its channel once another is this much higher.
+    channel_margin = 1.1
 
 
 class Metrics:
@@ -219,3 +232,114 @@ class Online:
     look_ahead_ms = 8.0
     # Smaller pushes gather to this. Higher: more delay, less work.
     shortest_step_ms = 2.0
+    # The templates follow the signal this often, up to this far beyond the displacements that they
+    # were learned at. Higher: less work, more lag; more memory.
+    update_s, reach_um = 1.0, 100.0
+    # It is first registered once it has this many spikes, if that is within this time.
+    register_spikes, register_s = 30, 10.0
+
+
+# The rest are for drift. They were set on seeds 0 and 1 of benchmarks/drifting.py, and of
+# recordings with real waveforms from dense probes.
+
+
+class Registration:
+    # A shank is registered if it has this many rows, this close. Higher: more are followed in time.
+    fewest_rows, widest_um = 4, 70.0
+    # Between the depths that have a motion of their own. Higher: steadier, but bends are missed.
+    node_spacing_um = 110.0
+    # The largest spikes that are kept, and the channels that place each. Higher: slower.
+    spikes_per_channel_s, n_channels = 4.0, 10
+    # Spikes that a shank needs at all, and that a channel needs for the first check to stop early.
+    fewest_spikes, check_spikes = 100, 10
+    # Spikes made up for each template, to stand for an earlier recording. Higher: slower.
+    landmarks = 30
+    # Time is in bins; bends take several together. Higher: steadier, but twitches are missed.
+    bin_s, bend_bins = 0.15, 4
+    # The map's cells in depth and log size, its blur, and the blur that it is compared with.
+    # Higher: more tolerant, less exact.
+    bin_um, size_bin, sharp_um, broad_um = 2.0, 0.12, 3.0, 40.0
+    # The share of spikes that the map need not explain. Higher: more tolerant of new cells.
+    floor = 0.2
+    # Spikes in the first map, and times that the map is drawn. Higher: a blurred start; slower.
+    first_spikes_per_um, rounds = 2.0, 4
+    # The furthest shift and the usual step between bins: of a shank, and of a bend. Higher steps:
+    # follows faster motion, and more noise.
+    reach_um, step_um, bend_reach_um, bend_step_um = 160.0, 0.5, 30.0, 0.2
+    # The usual step across a join between files.
+    break_um = 20.0
+    # One cell's spikes share its errors, so each counts for this much. Higher: noisier.
+    temper = 0.8
+    # A probe moves if this share of the bins are surely this far off. Higher: misses small drift.
+    still_um, still_share = 0.75, 0.01
+    # The longest chunk, and the jump that cuts one. Higher: faster, but a chunk blurs.
+    chunk_s, jump_um = 0.6, 3.0
+    # Motion is not followed where its sd is this; the user is told if that is this share of time.
+    unsure_um, unsure_share = 8.0, 0.25
+    # Prior sd of a chunk's correction, for a shank and for a node, and a template's own error.
+    # Higher priors: corrects more at once, and more noise.
+    rigid_sd_um, bend_sd_um, template_sd_um = 3.0, 1.0, 0.7
+    # A chunk that was this far off is matched again. Higher: faster, less exact.
+    rematch_um = 1.5
+
+
+class Change:
+    # A template changes if it is this many sd like its next few spikes, by this much energy.
+    # Higher: small changes are taken for still.
+    window, significant, least_energy = 6, 4.0, 4.0
+    # The share of templates that must change. Higher: likewise.
+    share = 0.1
+    # The longest chunk. Higher: faster, but the sample has wider gaps.
+    chunk_s = 2.2
+    # Channels times seconds in the sample, within the second pair. Higher: slower, finer.
+    sample_channel_s, sample_s = 960.0, (100.0, 240.0)
+
+
+class Footprints:
+    # Between knots. Linear interpolation errs by (4 / 15)^2 / 8 = 1% on a footprint of 15 um.
+    knot_um = 4.0
+    # Over time, knots are at least this far apart, and at most this many: with many channels, and
+    # with few. Higher counts: follows faster change, in more memory.
+    knot_s, most_time_knots = 4.0, (16, 48)
+    # Seconds of the sample at each displacement, however rare. Higher: less of the common ones.
+    least_s_per_knot = 2.0
+    # A cell's field is smooth on this scale, and halves at this distance. Higher: smoother.
+    scale_um, envelope_um = 30.0, 35.0
+    # It is modelled this far along the probe, by this many waves, and by this many modes across.
+    window_um, n_waves, n_modes = 110.0, 28, 4
+    # The share of its peak energy by which a channel may stray from the field before the field
+    # bends to it, and the scale of that straying. Higher share: a stiffer field.
+    inexact, deviation_um = 1e-3, 15.0
+    # Over time, the scales that are tried, in knots.
+    time_scales = (3, 9, 27)
+    # A silent channel near the cell may stray as if it had this share of the peak's energy.
+    spill = 0.02
+
+
+class Linking:
+    # Events are first clustered in bands this wide; over time, in this many. Higher width: more
+    # spikes in a piece, and more blur.
+    band_um, time_bands = 8.0, 10
+    # The shares of their energy by which pieces of one cell may differ: always; if they never fire
+    # at the same drifts; and in multiples of their errors. Higher: fewer pieces, more false links.
+    twin, at_edges, errors = 0.01, 0.08, 2.0
+    # What a difference in size counts for, beside one in shape. Higher: fewer links.
+    size_weight = 0.25
+
+
+class Tracking:
+    # Displacements added at each stage, and its most seconds. Higher: faster, longer guesses.
+    stage_um, stage_s = 6.0, 15.0
+    # The spikes that an earlier footprint counts for. Higher: steadier, slower to adapt.
+    memory = 30.0
+
+
+class Limits:
+    # The score that a spike needs, about sqrt(penalty), and the least sd of amplitudes.
+    least_score, amplitude_sd = 5.0, 0.15
+    # A unit that misses this share is not good; it is named if at its best it misses under this.
+    most_missed, clear = 0.1, 0.01
+    # A jump is named if this many units, and this share, end at once. Each has this many spikes.
+    fewest_units, share, fewest_spikes = 3, 0.25, 20
+    # A unit is not found again if it has under this share of its earlier rate.
+    lost_rate = 0.1

@@ -4,14 +4,18 @@ import numpy as np
 
 from .curation.units import find_units
 from .job import Job
-from .matching.matcher import Matcher
 from .matching.sweep import detect_everywhere, match_everywhere
-from .parameters import Detection, Learning, Templates
+from .motion.estimation import estimate_motion, over_time, seems_to_move
+from .motion.probe import Probe
+from .motion.trajectory import Trajectory
+from .parameters import Detection, Templates
 from .preprocessing.survey import Survey
 from .preprocessing.whitened import WhitenedTraces
-from .results.serialisation import from_arrays, to_arrays
-from .results.spike_table import Learned, SpikeTable, Waveforms
-from .templates.learning import learn_templates
+from .results.outcome import outcome_of
+from .results.serialisation import from_arrays
+from .results.spike_table import Learned, Outcome, SpikeTable, Waveforms
+from .templates.learning import Learner
+from .templates.transfer import transferred
 
 WINDOW_MS = Templates.ms
 
@@ -25,21 +29,33 @@ def detect(job: Job, survey: Survey) -> SpikeTable:
     return detect_everywhere(job, WhitenedTraces.learn(job, survey), Detection.for_reporting)
 
 
-def sort(job: Job, survey: Survey) -> tuple[SpikeTable, Waveforms, Learned]:
-    """The labelled spikes, the units' waveforms, and what `resort` needs."""
+def sort(job: Job, survey: Survey) -> Outcome:
+    """Whiten; estimate motion and learn templates; match them everywhere; merge them into units."""
     whitened = WhitenedTraces.learn(job, survey)
-    templates = learn_templates(job, whitened)
-    if not templates:
+    learner = _learn(job, whitened)
+    if not (bank := learner.bank):
         no_units = Waveforms.everywhere(np.empty((0, whitened.length * whitened.step, 1)))
-        return detect_everywhere(job, whitened, Detection.for_unsorted), no_units, {}
-    matcher = Matcher(whitened, templates)
-    averaged = set(job.live_chunks.first(Learning.sample_s))
-    found, waveforms = match_everywhere(job, matcher, survey.noise, averaged)
-    units, means = find_units(matcher, found, waveforms, job.recording.n_samples)
-    return units.apply(found, whitened, job.recording.n_samples), means, to_arrays(matcher, units)
+        return Outcome(detect_everywhere(job, whitened, Detection.for_unsorted), no_units, {})
+    matched = match_everywhere(job, bank, learner.trajectory, survey.noise, learner.sample.chunks)
+    units, waveforms = find_units(bank, matched.spikes, matched.waveforms, job.recording.n_samples)
+    return outcome_of(job, bank, units, matched, waveforms)
 
 
-def resort(job: Job, survey: Survey, learned: Learned) -> SpikeTable:
-    matcher, units = from_arrays(survey.traces, job.band_hz[1], learned)
-    found, _ = match_everywhere(job, matcher, survey.noise, averaged=set())
-    return units.apply(found, matcher.whitened, job.recording.n_samples)
+def resort(job: Job, survey: Survey, learned: Learned, waveforms: Waveforms) -> Outcome:
+    """Carry earlier templates over to where this recording has moved, and match them."""
+    earlier, units = from_arrays(survey.traces, job.band_hz[1], learned, job.positions)
+    bank, trajectory = transferred(job, earlier)
+    matched = match_everywhere(job, bank, trajectory, survey.noise, averaged=[])
+    return outcome_of(job, bank, units.carried(earlier, bank), matched, waveforms)
+
+
+def _learn(job: Job, whitened: WhitenedTraces) -> Learner:
+    """Footprints are fixed; or follow the probe's displacement; or else, if they change, time."""
+    learner = Learner(job, whitened, Trajectory.still(job.chunks))
+    probe = Probe.of(job.positions, job.groups, whitened.traces.channels)
+    if job.follows_motion and probe and seems_to_move(job, whitened, probe, learner.sample.read):
+        learner = Learner(job, whitened, estimate_motion(job, whitened, probe))
+    if not learner.learn(unless_changing=job.follows_motion and learner.trajectory.is_still):
+        learner = Learner(job, whitened, over_time(job))
+        learner.learn()
+    return learner

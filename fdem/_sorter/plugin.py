@@ -10,6 +10,7 @@ from .sorting import Sorting
 
 _PARAMETERS: dict[str, tuple[Any, str]] = {
     "method": ("auto", "'auto', or 'paper' for the paper's pipeline alone"),
+    "motion": ("auto", "'auto' follows drift, and 'off' does not"),
     "band_hz": (None, "the filter's pass band; by default it suits the sampling rate"),
     "exclude_channels": ([], "indices of channels to leave out"),
     "random_state": (0, "the seed"),
@@ -20,8 +21,9 @@ _PARAMETERS: dict[str, tuple[Any, str]] = {
 def register_sorter() -> None:
     """Make ``spikeinterface.sorters.run_sorter("fdem", recording)`` work in this process.
 
-    The sorter takes `method`, `band_hz`, `exclude_channels`, `random_state` and `n_threads`, as
-    `sort_spikes` does. It filters by itself, so give it the raw recording.
+    The sorter takes `method`, `motion`, `band_hz`, `exclude_channels`, `random_state` and
+    `n_threads`, as `sort_spikes` does. It filters and follows drift by itself, so give it the raw
+    recording.
     """
     registry = require("spikeinterface.sorters.sorterlist", "ephys")
     if "fdem" in registry.sorter_dict:

@@ -11,11 +11,13 @@ from .._checks import listing, random_generator
 from .._io.opening import as_recording
 from .._threads import Threads
 from .job import Job, Progress
+from .parameters import Limits, Registration
 from .preprocessing.bandpass import Bandpass
 from .preprocessing.survey import NothingToDetect, Survey, survey
 from .preprocessing.traces import Traces
 from .results.assembly import assemble
-from .results.spikes import SortedSpikes
+from .results.spike_table import Outcome
+from .results.spikes import SortedSpikes, given_positions
 from .run import METHODS
 
 
@@ -40,6 +42,9 @@ def rerun(
     low, high = earlier.parameters["band_hz"]
     job = Job(
         recording=recording,
+        positions=given_positions(earlier),
+        groups=learned.get("groups"),
+        follows_motion=earlier.parameters.get("motion") != "off",
         band_hz=(low, high),
         excluded=dict(earlier.excluded_channels),
         rng=random_generator(0),
@@ -52,8 +57,29 @@ def rerun(
     surveyed = Survey(traces, learned["noise"], [])
     with job.threads, single_threaded_blas():
         job.notes += _changes(job, surveyed)
-        found = METHODS[earlier.parameters["method"]].resort(job, surveyed, learned)
-    return assemble(job, surveyed, found, earlier.parameters, (earlier._waveforms, learned))
+        method = METHODS[earlier.parameters["method"]]
+        outcome = method.resort(job, surveyed, learned, earlier._waveforms)
+    job.notes += _differences(earlier, outcome, recording.n_samples / rate)
+    return assemble(job, surveyed, outcome, earlier.parameters)
+
+
+def _differences(earlier: SortedSpikes, now: Outcome, seconds: float) -> list[str]:
+    """Notes on how far the cells have moved, and on the units that are gone."""
+    notes, labels = [], now.spikes.labels
+    if now.motion is not None:
+        moved = np.median(now.motion.displacement_um, axis=0)
+        if np.abs(moved).max() > Registration.jump_um:
+            low, high = (f"{um:+.0f}" for um in (moved.min(), moved.max()))
+            span = low if low == high else f"{low} to {high}"
+            notes.append(f"The cells lie {span} um along y from where the units were learned.")
+    expected = earlier.units["rate_hz"] * seconds
+    counts = np.bincount(labels[labels >= 0], minlength=len(expected))
+    is_lost = (counts < Limits.lost_rate * expected) & (expected >= Limits.fewest_spikes)
+    if is_lost.any():
+        notes.append(f"Unit {listing(np.flatnonzero(is_lost), 100)}: not found in this recording.")
+    if is_lost.mean() > 0.5:
+        notes.append("Most units are gone. The probe may have moved too far; sort it afresh.")
+    return notes
 
 
 def _changes(job: Job, before: Survey) -> list[str]:

@@ -24,7 +24,7 @@ from .job import (
 )
 from .preprocessing.survey import NothingToDetect, survey
 from .results.assembly import assemble
-from .results.spike_table import SpikeTable, Waveforms
+from .results.spike_table import Outcome, SpikeTable, Waveforms
 
 METHODS = {"auto": pipeline, "paper": paper}
 
@@ -38,6 +38,7 @@ def run(
     band_hz: tuple[float, float] | None = None,
     tolerance: ArrayLike | None = None,
     exclude_channels: ArrayLike = (),
+    motion: str = "auto",
     random_state: Any = 0,
     n_threads: int | None = None,
     executor: Any = None,
@@ -55,6 +56,7 @@ def run(
         band_hz=checked_band(band_hz, stages.default_band(rate), rate),
         tolerance=checked_tolerance(tolerance, n_channels),
         excluded=excluded,
+        follows_motion=one_of("motion", motion, ["auto", "off"]) == "auto",
         rng=random_generator(random_state),
         threads=threads,
         executor=executor,
@@ -68,12 +70,12 @@ def run(
         "exclude_channels": np.ravel(exclude_channels).tolist(),
         "random_state": int(random_state) if isinstance(random_state, int | np.integer) else None,
         "channel_positions": _as_lists(job.positions),
-    }
+    } | ({"motion": motion} if sort else {})
     if tolerance is not None and method != "paper":
         raise ValueError("tolerance belongs to the paper's method; choose that, or leave it out")
     window = round(stages.WINDOW_MS * rate / 1000)
-    surveyed, found, learned = None, SpikeTable(), {}
-    waveforms = Waveforms.everywhere(np.empty((0, window, 1)))
+    no_units = Waveforms.everywhere(np.empty((0, window, 1)))
+    surveyed, outcome = None, Outcome(SpikeTable(), no_units, {}) if sort else SpikeTable()
     with job.threads, single_threaded_blas():
         try:
             if recording.n_samples < window:
@@ -82,12 +84,11 @@ def run(
         except NothingToDetect as reason:
             job.notes.append(f"No spikes: {reason}.")
         else:
-            if sort:
-                found, near, learned = stages.sort(job, surveyed)
-                waveforms = near._replace(channels=surveyed.traces.channels[near.channels])
-            else:
-                found = stages.detect(job, surveyed)
-    return assemble(job, surveyed, found, parameters, (waveforms, learned) if sort else None)
+            outcome = stages.sort(job, surveyed) if sort else stages.detect(job, surveyed)
+    if surveyed and isinstance(outcome, Outcome):
+        values, channels = outcome.waveforms
+        outcome = outcome._replace(waveforms=Waveforms(values, surveyed.traces.channels[channels]))
+    return assemble(job, surveyed, outcome, parameters)
 
 
 def _geometry(

@@ -32,6 +32,9 @@ class Sorting(SortedSpikes):
         With the fields `channel`, `n_spikes`, `rate_hz`, `snr` (the template's peak in noise sd),
         `refractory_violations` (the share of intervals under 1.5 ms) and `verdict` ("good",
         "multi-unit" or "noise").
+    motion : Motion or None
+        Where the cells went. None if the probe was still, has no geometry to register, or `motion`
+        was "off".
 
     See Also
     --------
@@ -46,7 +49,10 @@ class Sorting(SortedSpikes):
         n_threads: int | None = None,
         executor: "Client | None" = None,
     ) -> "Sorting":
-        """Find these units in another recording, without refitting.
+        """Find these units in another recording.
+
+        Unless `motion` was "off", the recording is registered to the earlier one, and the units'
+        footprints follow it. No unit is added, split or merged.
 
         Parameters
         ----------
@@ -61,6 +67,11 @@ class Sorting(SortedSpikes):
         -------
         Sorting
             With the same unit numbers and templates.
+
+        Warns
+        -----
+        UserWarning
+            With how far the cells have moved, and with the units that were not found.
         """
         return Sorting(**vars(rerun(self, source, sampling_rate, n_threads, executor)))
 

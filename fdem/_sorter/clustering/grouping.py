@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from ..detection.peaks import members, pairs_within
 from ..job import Job
-from ..matching.matcher import Matcher
-from ..parameters import Clustering
+from ..motion.trajectory import Trajectory
+from ..parameters import Clustering, Linking
 from ..preprocessing.whitened import WhitenedTraces
+from ..templates.bank import Snapshot, TemplateBank
 from ..templates.template import SpikeStats
 from .features import FeatureExtractor
 from .splitting import cluster, split
@@ -20,7 +21,6 @@ class Group(NamedTuple):
     indices: NDArray  # of training spikes
     peak_channel: int
     label: int  # the template that has been subtracted from them, if it is one
-    scale: float  # their mean amplitude on the parent's scale
     residual_energy: NDArray  # on each core channel, beyond noise
     stats: SpikeStats
 
@@ -28,20 +28,20 @@ class Group(NamedTuple):
 def regroup(
     job: Job,
     whitened: WhitenedTraces,
-    matcher: Matcher | None,
+    trajectory: Trajectory,
+    bank: TemplateBank | None,
     training: TrainingSpikes,
     n_samples: int,
 ) -> list[Group]:
     """Split each template's spikes where they have a valley, and cluster the new events."""
-    templates = matcher.templates if matcher else []
-    peak_channels = peak_channels_of_labels(
-        whitened, np.array([t.peak_channel for t in templates], np.int64)
-    )
+    templates = bank.templates if bank else []
+    usual = bank.at_knots(bank.usual_knots) if bank else None
+    peak_channels = peak_channels_of_labels(whitened, bank)
     known = np.flatnonzero(training.labels < len(templates))
     known = known[np.argsort(training.times[known], kind="stable")]
     spikes = known, training.times[known]
     extractor = FeatureExtractor(whitened)
-    seed = int(job.rng.integers(2**31))
+    seed, is_drifting = int(job.rng.integers(2**31)), not trajectory.is_still
 
     def groups_of(task: tuple[int, NDArray]) -> list[Group]:
         label, everyone = task
@@ -50,11 +50,13 @@ def regroup(
         chosen = everyone[np.arange(size) * len(everyone) // size]
         chosen = chosen[_is_first_of_its_kind(training.features[chosen])]
         size = len(chosen)
+        if is_drifting:
+            chosen = chosen[np.argsort(training.drifts[chosen], kind="stable")]
         features = residuals = training.features[chosen]
         if parent:
             own = extractor.of_waveforms(parent.waveform[None], peak_channels[[label]])
             features = residuals + training.amplitudes[chosen, None, None] * own
-            parts = split(features.reshape(size, -1))
+            parts = split(features.reshape(size, -1), in_bands=is_drifting)
         else:
             parts = cluster(features, extractor.shapes, seed + peak_channels[label])
 
@@ -64,23 +66,25 @@ def regroup(
             height = (
                 np.abs(features[part, 0].mean(axis=0) @ extractor.shapes).max() / whitened.noise
             )
-            if matcher and _is_locked(
-                matcher, training, spikes, indices, peak_channels[label], height
-            ):
+            if usual and _is_locked(usual, training, spikes, indices, peak_channels[label], height):
                 continue
             energy = _middle(_energies(residuals[part])) - len(extractor.shapes)
             stats = SpikeStats(
                 n_spikes, n_spikes * whitened.step / n_samples, *_variation(features[part])
             )
-            scale = training.amplitudes[indices].mean()
-            groups.append(Group(indices, peak_channels[label], label, scale, energy.clip(0), stats))
+            groups.append(Group(indices, peak_channels[label], label, energy.clip(0), stats))
         return groups
 
-    tasks = [
-        task
-        for task in enumerate(members(training.labels, len(peak_channels)))
-        if len(task[1]) >= Clustering.smallest
-    ]
+    tasks = list(enumerate(members(training.labels, len(peak_channels))))
+    if is_drifting and not bank:
+        width = Linking.band_um if trajectory.probe else trajectory.knots[-1] / Linking.time_bands
+        bands = training.drifts // width
+        tasks = [
+            (label, own[bands[own] == band])
+            for label, own in tasks
+            for band in np.unique(bands[own])
+        ]
+    tasks = [(label, own) for label, own in tasks if len(own) >= Clustering.smallest]
     return [group for groups in job.processes.map(groups_of, tasks) for group in groups]
 
 
@@ -105,7 +109,7 @@ def _is_first_of_its_kind(features: NDArray) -> NDArray:
 
 
 def _is_locked(
-    matcher: Matcher,
+    snapshot: Snapshot,
     training: TrainingSpikes,
     spikes: tuple[NDArray, NDArray],
     indices: NDArray,
@@ -113,13 +117,14 @@ def _is_locked(
     height: float,
 ) -> bool:
     """Whether a group keeps one lag from a spike that is about as high: it is a piece of that."""
-    whitened, (known, known_times) = matcher.whitened, spikes
+    whitened, (known, known_times) = snapshot.bank.whitened, spikes
     indices = indices[:: 1 + len(indices) // 64]
     reach, width = whitened.length * whitened.step, whitened.traces.samples(Clustering.locked_ms)
     i, j = pairs_within(training.times[indices], known_times, -reach, reach)
     i, j = indices[i], known[j]
     rivals = (i != j) & (
-        matcher.peaks[training.labels[j], peak_channel] > Clustering.locked_height * height
+        snapshot.heights(training.labels[j], np.array(peak_channel))
+        > Clustering.locked_height * height
     )
     i, j = i[rivals], j[rivals]
     keys = np.sort(4 * reach * training.labels[j] + training.times[j] - training.times[i])

@@ -28,15 +28,51 @@ def cluster(features: NDArray, shapes: NDArray, seed: int) -> list[NDArray]:
     return [part for part in parts if len(part) >= Clustering.smallest]
 
 
-def split(points: NDArray) -> list[NDArray]:
-    """The indices of each part, cutting wherever a principal axis shows a valley."""
+def split(points: NDArray, *, in_bands: bool = False) -> list[NDArray]:
+    """The indices of each part, cutting wherever a principal axis shows a valley.
+
+    `in_bands` is for points in order of drift, which may turn the axis that parts two units.
+    """
+    is_high = _halves(points)
+    if is_high is None and in_bands:
+        is_high = _halves_by_band(points)
+    if is_high is None:
+        return [np.arange(len(points))]
+    sides = np.flatnonzero(~is_high), np.flatnonzero(is_high)
+    return [side[part] for side in sides for part in split(points[side], in_bands=in_bands)]
+
+
+def _halves(points: NDArray) -> NDArray | None:
     if len(points) >= 2 * Clustering.smallest:
         for axis in _principal_scores(points):
-            cut = _best_cut(axis)
-            low, high = np.flatnonzero(axis <= cut), np.flatnonzero(axis > cut)
-            if _has_valley(axis[low], axis[high]):
-                return [side[part] for side in (low, high) for part in split(points[side])]
-    return [np.arange(len(points))]
+            is_high = axis > _best_cut(axis)
+            if _has_valley(axis[~is_high], axis[is_high]):
+                return is_high
+    return None
+
+
+def _halves_by_band(points: NDArray) -> NDArray | None:
+    """Find a band with a valley, and follow its two sides through the bands on either hand."""
+    size = max(Clustering.band_spikes, len(points) // Clustering.n_bands)
+    for start in range(0, len(points) - size, size // 2):
+        if (seed := _halves(points[start : start + size])) is not None:
+            later = _followed(points[start:], seed)
+            earlier = _followed(points[start + size - 1 :: -1], seed[::-1])
+            return np.append(earlier[: size - 1 : -1], later)
+    return None
+
+
+def _followed(points: NDArray, seed: NDArray) -> NDArray:
+    """Each point joins the side whose latest members are nearer. The first are `seed`'s."""
+    is_high, step = np.append(seed, np.zeros(len(points) - len(seed), bool)), len(seed) // 4
+    for start in range(len(seed), len(points), step):
+        low, high = (
+            points[np.flatnonzero(is_high[:start] == side)[-step:]].mean(axis=0) for side in (0, 1)
+        )
+        is_high[start : start + step] = (points[start : start + step] - (low + high) / 2) @ (
+            high - low
+        ) > 0
+    return is_high
 
 
 def _has_company(points: NDArray) -> NDArray:

@@ -7,11 +7,17 @@ from numpy.typing import NDArray
 
 from ..chunks import Chunk
 from ..detection.detector import aligned, find_events
-from ..matching.matcher import Matcher
+from ..detection.peaks import Peaks
+from ..job import Job
+from ..matching.matcher import Matcher, Matchers
 from ..matching.residual import misfits, unexplained
+from ..motion.refinement import correction
+from ..motion.trajectory import Trajectory
 from ..parameters import Detection
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import Placements
+from ..templates.bank import TemplateBank
+from ..templates.sample import Sample
 from .features import FeatureExtractor
 
 
@@ -22,44 +28,72 @@ class TrainingSpikes(NamedTuple):
     labels: NDArray
     amplitudes: NDArray
     times: NDArray  # in the recording's samples
+    matched_drifts: NDArray  # at which their templates were taken
+    drifts: NDArray  # as the chunk's spikes have corrected them
     features: NDArray  # of the residual, in which a known spike is no longer
 
 
 class ChunkResult(NamedTuple):
     chunk: Chunk
+    matched: NDArray  # the drift at each node
+    corrected: NDArray
     spikes: Placements  # all that fit, in the margins too
     training: TrainingSpikes
 
 
-def collect_training_spikes(
-    whitened: WhitenedTraces,
-    extractor: FeatureExtractor,
-    matcher: Matcher | None,
-    chunk: Chunk,
-    x: NDArray,
-) -> ChunkResult:
-    """Turns x into the residual."""
-    spikes, peak_channels = Placements(), np.empty(0, np.int64)
-    if matcher:
-        spikes, peak_channels = matcher.match(x), matcher.peak_channels
-        matcher.subtract(x, spikes)
+def collect_everywhere(
+    job: Job, sample: Sample, trajectory: Trajectory, bank: TemplateBank | None, chunks: list[Chunk]
+) -> list[ChunkResult]:
+    whitened, matchers = sample.whitened, Matchers(bank) if bank else None
+    extractor, peak_channels = FeatureExtractor(whitened), peak_channels_of_labels(whitened, bank)
+    n_known, weights = len(bank) if bank else 0, trajectory.node_weights(peak_channels)
+    if bank:
+        weights[:n_known] = bank.node_weights
+
+    def collect(task: tuple[Chunk, NDArray]) -> ChunkResult | None:
+        chunk, nodes = task
+        if (x := sample.read(chunk)) is None:
+            return None
+        if matchers:
+            spikes, events, corrected = _take_out_known(matchers.at(nodes), nodes, x)
+        else:
+            spikes, corrected = Placements(), nodes
+            events = find_events(whitened, x, Detection.for_learning)
+        new = aligned(whitened, x, events)
+        new = new._replace(
+            labels=n_known + 2 * new.labels + (x[events.channels, events.samples] > 0)
+        )
+        at = whitened.within(chunk, Placements(*map(np.append, spikes, new)))
+        times = whitened.traces.first(chunk) + whitened.offsets(at)
+        drifts = weights[at.labels] @ nodes, weights[at.labels] @ corrected
+        features = extractor.of_traces(x, at.ticks, peak_channels[at.labels])
+        return ChunkResult(
+            chunk, nodes, corrected, spikes, TrainingSpikes(*at, times, *drifts, features)
+        )
+
+    tasks = [(chunk, trajectory.at(chunk)) for chunk in chunks]
+    return [found for found in job.workers.stream(collect, tasks) if found]
+
+
+def _take_out_known(
+    matcher: Matcher, nodes: NDArray, x: NDArray
+) -> tuple[Placements, Peaks, NDArray]:
+    """Turn x into the residual. Returns the spikes that fit, the other events, and the drift."""
+    whitened, snapshot, spikes = matcher.whitened, matcher.snapshot, matcher.match(x)
+    snapshot.subtract(x, spikes)
+    if matcher.bank.probe:
+        nodes = nodes + correction(snapshot, snapshot.residuals(x, spikes))
     events = find_events(whitened, x, Detection.for_learning)
-    if matcher:
-        if (poor := misfits(matcher, spikes, events)).any():
-            matcher.subtract(x, spikes.take(poor), sign=-1)
-            spikes, events = spikes.take(~poor), find_events(whitened, x, Detection.for_learning)
-        events = unexplained(matcher, spikes, events)
-    new = aligned(whitened, x, events)
-    new = new._replace(
-        labels=len(peak_channels) + 2 * new.labels + (x[events.channels, events.samples] > 0)
-    )
-    training = whitened.within(chunk, Placements(*map(np.append, spikes, new)))
-    features = extractor.of_traces(
-        x, training.ticks, peak_channels_of_labels(whitened, peak_channels)[training.labels]
-    )
-    times = whitened.traces.first(chunk) + whitened.offsets(training)
-    return ChunkResult(chunk, spikes, TrainingSpikes(*training, times, features))
+    if (poor := misfits(matcher, spikes, events)).any():
+        snapshot.subtract(x, spikes.take(poor), sign=-1)
+        spikes, events = spikes.take(~poor), find_events(whitened, x, Detection.for_learning)
+    return spikes, unexplained(matcher, spikes, events), nodes
 
 
-def peak_channels_of_labels(whitened: WhitenedTraces, of_templates: NDArray) -> NDArray:
-    return np.append(of_templates, np.repeat(np.arange(len(whitened.channels)), 2))
+def joined_spikes(results: list[ChunkResult]) -> TrainingSpikes:
+    return TrainingSpikes(*map(np.concatenate, zip(*(r.training for r in results), strict=True)))
+
+
+def peak_channels_of_labels(whitened: WhitenedTraces, bank: TemplateBank | None) -> NDArray:
+    of_events = np.repeat(np.arange(len(whitened.channels)), 2)
+    return np.append(bank.peak_channels, of_events) if bank else of_events

@@ -6,26 +6,25 @@ from scipy.special import pdtr
 
 from ..matching.matcher import Matcher
 from ..parameters import Curation, Matching
+from ..templates.comparison import Comparison
 
 
 def merge_templates(
-    matcher: Matcher, trains: list[NDArray], n_samples: int
+    usual: Matcher, trains: list[NDArray], n_samples: int
 ) -> tuple[NDArray, NDArray]:
     """For each template, the one that leads its neuron, and the samples that align it with that."""
-    overlaps = matcher.overlaps
+    similarity, _, doubt, mimics = Comparison.of(usual.bank)
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
-    first, second = np.nonzero(np.triu(overlaps.similarity > Curation.alike, k=1))
-    for pair in np.argsort(-overlaps.similarity[first, second], kind="stable"):
+    first, second = np.nonzero(np.triu(similarity > Curation.alike, k=1))
+    for pair in np.argsort(-similarity[first, second], kind="stable"):
         u, v = sorted((first[pair], second[pair]), key=lambda w: -len(trains[leaders[w]]))
         a, b = leaders[u], leaders[v]
         if a == b:
             continue
-        # A spike of u at 0 is best mimicked by one of v at this lag.
-        mimic = (
-            overlaps.values[overlaps.pairs[u, v]].argmax() - overlaps.reach
-        ) * matcher.whitened.step
-        lag = lags[u] - mimic - lags[v]
-        if _are_one_neuron(matcher, u, v, trains[a], trains[b] + lag, n_samples):
+        lag = lags[u] - round(mimics[u, v]) * usual.whitened.step - lags[v]
+        # Errors of a share e lower a similarity by e / 2, or by up to twice that.
+        at_best = similarity[u, v] + doubt[u, v] * (len(usual.bank.knots) > 1)
+        if _are_one_neuron(usual, [u, v], at_best, trains[a], trains[b] + lag, n_samples):
             trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
             lags[leaders == b] += lag
             leaders[leaders == b] = a
@@ -33,20 +32,17 @@ def merge_templates(
 
 
 def _are_one_neuron(
-    matcher: Matcher, u: int, v: int, a: NDArray, b: NDArray, n_samples: int
+    usual: Matcher, pair: list[int], similarity: float, a: NDArray, b: NDArray, n_samples: int
 ) -> bool:
-    """Whether the trains a and b, which hold the spikes of templates u and v, show it."""
-    per_ms, terms = matcher.whitened.traces.per_ms, matcher.terms[[u, v]]
+    """Whether the trains a and b, which hold the spikes of a pair of templates, show it."""
+    per_ms, terms = usual.whitened.traces.per_ms, usual.terms[pair]
     large, small = (a, b) if terms["energy"][0] > terms["energy"][1] else (b, a)
     # Where one hides in the other's misfit, a lack of overlaps means nothing.
     resolved = terms["energy"].min() > Curation.resolved * terms["misfit"].max()
     return (
         (resolved and _share_refractoriness(a, b, per_ms))
         or _ends_bursts(large, small, per_ms)
-        or (
-            matcher.overlaps.similarity[u, v] > Curation.near_twins
-            and _take_turns(a, b, per_ms, n_samples)
-        )
+        or (similarity > Curation.near_twins and _take_turns(a, b, per_ms, n_samples))
     )
 
 

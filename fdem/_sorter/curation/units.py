@@ -7,10 +7,13 @@ from numpy.typing import NDArray
 
 from ..detection.peaks import members
 from ..matching.matcher import Matcher
+from ..motion.trajectory import Trajectory, nearest_knots
 from ..parameters import Clustering, Curation, Matching
 from ..preprocessing.whitened import WhitenedTraces
 from ..results.spike_table import SpikeTable, Waveforms
+from ..templates.bank import TemplateBank
 from .merging import merge_templates
+from .peaks import RawPeaks
 
 # Background activity makes templates that barely stand out, and come and go with the
 # sample. They are matched, which keeps it out of the units, but are not reported.
@@ -25,24 +28,59 @@ class UnitMap(NamedTuple):
     channels: NDArray
     peaks: NDArray  # signed, in the recording's units
 
-    def apply(self, found: SpikeTable, whitened: WhitenedTraces, n_samples: int) -> SpikeTable:
+    def apply(
+        self, found: SpikeTable, bank: TemplateBank, trajectory: Trajectory, n_samples: int
+    ) -> SpikeTable:
         """Relabel in place, and return the spikes in time order."""
+        if trajectory.is_still:
+            return self.relabel(found, bank.whitened, n_samples)
+        matched = found.labels >= 0
+        peaks, templates = RawPeaks(bank), found.labels[matched]
+        by_knot = [
+            peaks.at(bank.footprints[:, knot], self.channels) for knot in range(len(bank.knots))
+        ]
+        stops = np.cumsum([chunk.length for chunk in trajectory.chunks])
+        chunks = np.searchsorted(stops[:-1], found.times[matched], side="right")
+        knots = nearest_knots(bank.knots, trajectory.values @ bank.node_weights.T)[
+            chunks, templates
+        ]
+        channels, gains = (
+            np.array(table)[knots, templates] for table in zip(*by_knot, strict=True)
+        )
+        found.amplitudes[matched] *= gains
+        return self.relabel(found, bank.whitened, n_samples, channels)
+
+    def relabel(
+        self,
+        found: SpikeTable,
+        whitened: WhitenedTraces,
+        n_samples: int,
+        channels: NDArray | None = None,
+    ) -> SpikeTable:
+        """The same, given the matched spikes' `channels` if they are not the usual ones."""
         matched = found.labels >= 0
         templates = found.labels[matched]
         found.times[matched] = np.clip(
             found.times[matched] + self.shifts[templates], 0, n_samples - 1
         )
-        found.channels[matched] = self.channels[templates]
+        found.channels[matched] = self.channels[templates] if channels is None else channels
         found.amplitudes[matched] *= self.peaks[templates]
         found.labels[matched] = self.numbers[templates]
         found = found.take(found.labels != _BACKGROUND)
         return _each_spike_once(found, whitened.traces.samples(Matching.dead_ms))
 
+    def carried(self, old: TemplateBank, new: TemplateBank) -> "UnitMap":
+        """For the same templates with other footprints, whose usual heights differ."""
+        if new is old:
+            return self
+        return self._replace(peaks=self.peaks * RawPeaks(new).usual / RawPeaks(old).usual)
+
 
 def find_units(
-    matcher: Matcher, found: SpikeTable, waveforms: NDArray, n_samples: int
+    bank: TemplateBank, found: SpikeTable, waveforms: NDArray, n_samples: int
 ) -> tuple[UnitMap, Waveforms]:
     """The units, in channel order, and the waveform of each."""
+    matcher = Matcher(bank.at_knots(bank.usual_knots))
     whitened, (n_templates, _, length) = matcher.whitened, waveforms.shape
     by_template = members(found.labels, n_templates)
     leaders, lags = merge_templates(
@@ -50,7 +88,7 @@ def find_units(
     )
     rows, columns = np.divmod(np.abs(waveforms).reshape(n_templates, -1).argmax(axis=1), length)
     peaks = waveforms[np.arange(n_templates), rows, columns]
-    channels = whitened.channels[matcher.peak_channels, rows]
+    channels = whitened.channels[bank.peak_channels, rows]
 
     counts = np.bincount(leaders, [len(spikes) for spikes in by_template], n_templates)
     amplitudes = (found.amplitudes[spikes] for spikes in by_template)
@@ -66,7 +104,7 @@ def find_units(
         padded = np.pad(waveforms[leader], ((0, 0), (length, length)))
         start = length + columns[leader] - length // 3
         out[:] = padded[:, start : start + length].T
-    around = whitened.channels[matcher.peak_channels[kept]]
+    around = whitened.channels[bank.peak_channels[kept]]
     return UnitMap(numbers[leaders], shifts, channels, peaks), Waveforms(means, around)
 
 

@@ -15,18 +15,14 @@ is matching pursuit (Mallat and Zhang 1993) as Kilosort uses it (Pachitariu et a
 prior on rates of Pillow et al. (2013), and times between samples as in Ekanadham et al. (2014).
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..parameters import Matching
-from ..preprocessing.filter_bank import FilterBank
-from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import LEAD, TAPS, Placements
-from ..templates.template import Template
+from ..templates.bank import Snapshot, TemplateBank
 from .overlaps import Overlaps
 
 TERMS = np.dtype(
@@ -38,48 +34,38 @@ TERMS = np.dtype(
 
 
 class Matcher:
-    """Templates, with the tables that finding them takes. There is at least one."""
+    """A snapshot of the templates, with the tables that finding them takes."""
 
-    def __init__(self, whitened: WhitenedTraces, templates: Sequence[Template]) -> None:
-        self.whitened, self.templates = whitened, templates
-        self.filters = FilterBank.of([template.filter for template in templates])
-        self.overlaps = Overlaps.of(self.filters, len(whitened.channels))
-        self.peak_channels = np.array([template.peak_channel for template in templates])
-        waveforms = self.filters.spatial.swapaxes(1, 2) @ self.filters.temporal
-        self._padded = np.pad(waveforms, ((0, 0), (0, 0), (TAPS, TAPS)))
-        self.peaks = np.zeros((len(templates), len(whitened.channels)), FLOAT32)  # in noise sd
-        for peaks, template in zip(self.peaks, templates, strict=True):
-            peaks[whitened.channels[template.peak_channel]] = (
-                np.abs(template.waveform).max(axis=1) / whitened.noise
-            )
-
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot, self.bank, self.whitened = snapshot, snapshot.bank, snapshot.bank.whitened
+        self.filters, shifts = snapshot.filters, self.whitened.windows.shifts
+        self.overlaps = Overlaps.of(self.filters, len(self.whitened.channels), shifts)
         self.terms = self._terms()
 
     def _terms(self) -> NDArray:
         """A row for each template: see `Template` in collisions.pxi."""
-        overlaps, reach = self.overlaps, self.overlaps.reach
-        own = overlaps.values[overlaps.pairs.diagonal()]
-        energy = own[:, reach]
-        slope_energy = (
-            -own[:, reach - LEAD : reach - LEAD + TAPS] @ self.whitened.windows.shifts[0, 2]
+        own, reach = self.overlaps.values[self.overlaps.pairs.diagonal()], self.overlaps.reach
+        curvature = own[:, reach - LEAD : reach - LEAD + TAPS] @ self.whitened.windows.shifts[0, 2]
+        energy, slope_energy = np.maximum(own[:, reach], 1e-6), np.maximum(-curvature, 1e-6)
+        _, rate, amplitude_sd, misfit = self.bank.stats
+        # Away from where it was learned, a template is less sure of its size and shape.
+        guessed = self.snapshot.guessed
+        variance = np.maximum(amplitude_sd, Matching.least_amplitude_sd) ** 2
+        variance += np.minimum(guessed / energy / 4, Matching.most_guessed_variance)
+        penalty = -2 * np.log(rate * np.sqrt(2 * np.pi / slope_energy)) + np.log1p(
+            energy * variance
         )
-        _, rate, amplitude_sd, misfit = np.transpose(
-            [template.stats for template in self.templates]
-        )
-        amplitude_sd = np.maximum(amplitude_sd, Matching.least_amplitude_sd)
-        # The prior odds against a spike within one timing error, and against its amplitude.
-        chance = rate * np.sqrt(2 * np.pi / slope_energy)
-        penalty = -2 * np.log(chance) + np.log1p(energy * amplitude_sd**2)
-        least = np.full(len(energy), Matching.least_amplitude)
-        columns = [
+        terms = np.empty(len(energy), TERMS)
+        terms["energy"], terms["slope_energy"], terms["precision"] = (
             energy,
             slope_energy,
-            amplitude_sd**-2,
-            penalty,
-            least,
-            Matching.misfits * misfit,
-        ]
-        return np.column_stack(columns).astype(FLOAT32).view(TERMS)[:, 0]
+            1 / variance,
+        )
+        # One that has drifted out of hearing would match nothing but noise.
+        terms["penalty"] = np.where(energy > Matching.faintest, penalty, np.inf)
+        terms["least_amplitude"] = Matching.least_amplitude
+        terms["misfit"] = Matching.misfits * misfit + guessed
+        return terms
 
     def match(self, x: NDArray) -> Placements:
         """The spikes in x (channels, n), in time order."""
@@ -102,8 +88,13 @@ class Matcher:
         )  # fmt: skip
         return found.take(np.lexsort((found.labels[:count], found.ticks[:count])))
 
-    def subtract(self, x: NDArray, spikes: Placements, sign: int = 1) -> None:
-        negated = spikes._replace(amplitudes=-sign * spikes.amplitudes)
-        self.whitened.windows.add(
-            x, negated, self.filters.channels, self.filters.n_channels, self._padded
-        )
+
+class Matchers:
+    """The matcher for any drift. Still templates need only one."""
+
+    def __init__(self, bank: TemplateBank) -> None:
+        self.bank = bank
+        self._still = Matcher(bank.at_knots(0)) if len(bank.knots) == 1 else None
+
+    def at(self, nodes: NDArray) -> Matcher:
+        return self._still or Matcher(self.bank.at(nodes))

@@ -1,13 +1,12 @@
 """How every template shows in the scores of the others, as the pursuit kernel wants it."""
 
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
-from ..._kernels.arrays import FLOAT32, rounded_up
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..parameters import Matching
 from ..preprocessing.filter_bank import FilterBank
 
@@ -25,43 +24,21 @@ class Overlaps(NamedTuple):
     n_rivals: NDArray
 
     @classmethod
-    def of(cls, filters: FilterBank, n_channels: int) -> Self:
-        n_templates, _, length = filters.temporal.shape
-        reach, size = length + 16, 2 * length + 64
-        norms = np.linalg.norm(filters.spatial, axis=(1, 2))
-        spectra = scipy.fft.rfft(filters.temporal, size)
-        derivative = (2j * np.pi * np.fft.rfftfreq(size)).astype(np.complex64)
-
-        pairs, similarity = (
-            np.full((n_templates, n_templates), -1, np.int32),
-            np.zeros((n_templates, n_templates), FLOAT32),
+    def of(cls, filters: FilterBank, n_channels: int, shifts: NDArray) -> Self:
+        n_templates = len(filters.ranks)
+        sizes = sizes_by_channel(filters, n_channels)
+        norms = np.linalg.norm(sizes, axis=1) + np.float32(1e-9)
+        least = Matching.negligible_overlap * np.minimum.outer(norms, norms)
+        u, v = np.nonzero(np.triu(sizes @ sizes.T > least) | np.eye(n_templates, dtype=bool))
+        values, slopes, extents, highest = overlap_tables(
+            filters, n_channels, u, v, least[u, v], shifts
         )
-        lags, tables, count = np.arange(-reach, reach), [], 0
-        for u, others, grams in _spatial_products(filters, n_channels):
-            least = Matching.negligible_overlap * np.minimum(norms[u], norms[others])
-            meet = np.flatnonzero(np.linalg.norm(grams, axis=(1, 2)) > least)
-            others = others[meet]
-            mixed = (grams[meet] @ spectra[u].view(FLOAT32)).view(np.complex64)
-            cross = (mixed * spectra[others].conj()).sum(axis=1)
-            values, slopes = scipy.fft.irfft(np.stack([cross, cross * derivative]), size)
-            similarity[u, others] = similarity[others, u] = (
-                values.max(axis=1) / norms[u] / norms[others]
-            )
-            # Seen from the other template, lags run backwards.
-            for sign, rows, columns in ((-1, others, u), (1, u, others)):
-                pairs[rows, columns] = count + np.arange(len(meet))
-                count += len(meet)
-                matters = np.abs(values[:, sign * lags]) > least[meet, None] / 3
-                tables.append((values[:, sign * lags], sign * slopes[:, sign * lags], matters))
-        values, slopes, matters = (
-            np.ascontiguousarray(np.vstack(t)) for t in zip(*tables, strict=True)
-        )
-
-        low = np.clip(matters.argmax(axis=1) - reach, -length, 0)
-        high = np.clip(reach - matters[:, ::-1].argmax(axis=1), 1, length)
-        widths = rounded_up(high - low, 16)
-        low = np.minimum(low, length - widths)
-        extents = np.column_stack([low, low + widths]).astype(np.int32)
+        met = np.flatnonzero(highest >= 0)
+        u, v = u[met], v[met]
+        pairs = np.full((n_templates, n_templates), -1, np.int32)
+        pairs[v, u], pairs[u, v] = 2 * met + 1, 2 * met
+        similarity = np.zeros(pairs.shape, FLOAT32)
+        similarity[u, v] = similarity[v, u] = highest[met] / norms[u] / norms[v]
         return cls(pairs, values, slopes, similarity, extents, *_ranked(pairs, similarity))
 
     def among(self, templates: NDArray) -> Self:
@@ -86,18 +63,25 @@ class Overlaps(NamedTuple):
         return self.neighbours[template, : self.n_met[template]]
 
 
-def _spatial_products(
-    filters: FilterBank, n_channels: int
-) -> Iterator[tuple[int, NDArray, NDArray]]:
-    """Each template, later ones that share a channel, and their products (others, rank, rank)."""
-    is_used = np.arange(filters.channels.shape[1]) < filters.n_channels[:, None]
-    users = np.zeros((n_channels, len(is_used)), bool)
-    users[filters.channels[is_used], np.nonzero(is_used)[0]] = True
-    for u, (channels, spatial, _) in enumerate(filters.each()):
-        others = u + np.flatnonzero(users[channels, u:].any(axis=0))
-        own = np.zeros((n_channels, filters.spatial.shape[1]), FLOAT32)
-        own[channels, : len(spatial)] = spatial.T
-        yield u, others, filters.spatial[others] @ own[filters.channels[others]]
+def sizes_by_channel(filters: FilterBank, n_channels: int) -> NDArray:
+    """(templates, channels). By Cauchy-Schwarz, the product of two rows bounds any overlap."""
+    sizes = np.zeros((len(filters.ranks), n_channels), FLOAT32)
+    own = np.arange(len(sizes))[:, None], filters.channels
+    sizes[own] = np.sqrt(np.einsum("urc,urc->uc", filters.spatial, filters.spatial))
+    return sizes
+
+
+def overlap_tables(
+    filters: FilterBank, n_channels: int, u: NDArray, v: NDArray, least: NDArray, shifts: NDArray
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Values, slopes and extents, two rows for each pair (u, v), and its highest overlap."""
+    values, slopes = np.empty((2, 2 * len(u), 2 * (filters.temporal.shape[2] + 16)), FLOAT32)
+    extents, highest = np.empty((2 * len(u), 2), np.int32), np.empty(len(u), FLOAT32)
+    pairs = np.column_stack([u, v]).astype(np.int32)
+    kernels(FLOAT32).overlap_tables(
+        *filters, n_channels, pairs, least, shifts, values, slopes, extents, highest
+    )
+    return values, slopes, extents, highest
 
 
 def _ranked(pairs: NDArray, similarity: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -106,6 +90,6 @@ def _ranked(pairs: NDArray, similarity: NDArray) -> tuple[NDArray, NDArray, NDAr
     alike, n_met = similarity[rows, columns], np.bincount(rows, minlength=len(pairs))
     neighbours = np.zeros_like(pairs)
     places = np.arange(len(rows)) - (np.cumsum(n_met) - n_met)[rows]
-    neighbours[rows, places] = columns[np.lexsort((-alike, rows))]
+    neighbours[rows, places] = columns[np.argsort(4 * rows - alike.astype(float), kind="stable")]
     n_rivals = np.bincount(rows[alike > Matching.rivals], minlength=len(pairs))
     return neighbours, n_met.astype(np.int32), n_rivals.astype(np.int32)

@@ -14,7 +14,10 @@ def misfits(matcher: Matcher, spikes: Placements, leftovers: Peaks) -> NDArray:
     reach = matcher.whitened.samples(Learning.at_the_peak_ms)
     event, spike, height = _meetings(matcher, spikes, leftovers, reach, reach)
     allowed = np.full(len(leftovers.samples), Detection.for_reporting)
-    np.add.at(allowed, event, Learning.inexact * height)
+    inexact = Learning.inexact + Learning.guess_sd * np.sqrt(
+        matcher.snapshot.guessed / matcher.terms["energy"]
+    )
+    np.add.at(allowed, event, inexact[spikes.labels[spike]] * height)
     left = leftovers.heights[event]
     return np.isin(
         np.arange(len(spikes.ticks)),
@@ -39,5 +42,7 @@ def _meetings(
     event, spike = pairs_within(
         events.samples, matcher.whitened.peak_samples(spikes), -earlier, later
     )
-    heights = spikes.amplitudes[spike] * matcher.peaks[spikes.labels[spike], events.channels[event]]
+    heights = spikes.amplitudes[spike] * matcher.snapshot.heights(
+        spikes.labels[spike], events.channels[event]
+    )
     return event, spike, heights

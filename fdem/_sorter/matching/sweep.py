@@ -1,20 +1,26 @@
 """The one pass over the whole recording."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from ..chunks import Chunk
 from ..detection.detector import aligned, find_events
 from ..detection.peaks import Peaks
 from ..job import Job
-from ..parameters import Detection, Templates
+from ..motion.refinement import correction
+from ..motion.trajectory import Trajectory
+from ..parameters import Detection, Registration
 from ..preprocessing.traces import Piece
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
 from ..results.spike_table import SpikeTable, all_gap, joined
-from .matcher import Matcher
+from ..templates.bank import TemplateBank
+from .matcher import Matcher, Matchers
 from .residual import unexplained
+from .waveforms import RawAverager
 
 
 def detect_everywhere(job: Job, whitened: WhitenedTraces, threshold: float) -> SpikeTable:
@@ -27,59 +33,68 @@ def detect_everywhere(job: Job, whitened: WhitenedTraces, threshold: float) -> S
     return joined(job.sweep(work))
 
 
-def match_everywhere(
-    job: Job, matcher: Matcher, noise: NDArray, averaged: set[Chunk]
-) -> tuple[SpikeTable, NDArray]:
-    """Spikes labelled by template, with relative amplitudes and in no order; and the templates'
-    waveforms before whitening, (templates, channels of the neighbourhood, time), over the
-    `averaged` chunks.
-    """
-    whitened = matcher.whitened
-    channels, length = whitened.channels[matcher.peak_channels], whitened.length
-    energy = np.array([(template.waveform**2).sum(axis=1) for template in matcher.templates])
-    usual = (
-        length
-        * noise[channels] ** 2
-        * (Templates.raw_usual_noise + Templates.raw_usual_signal * energy / whitened.row_energy)
-    )
-    shares = np.array([Templates.most_averaged / t.stats.n_spikes for t in matcher.templates])
+class Matched(NamedTuple):
+    spikes: SpikeTable  # labelled by template, with relative amplitudes, and in no order
+    waveforms: NDArray  # before whitening: (templates, channels of the neighbourhood, time)
+    trajectory: Trajectory  # as the templates have corrected it
 
-    def work(chunk: Chunk) -> tuple[SpikeTable, tuple[NDArray, NDArray] | None]:
+
+def match_everywhere(
+    job: Job, bank: TemplateBank, trajectory: Trajectory, noise: NDArray, averaged: list[Chunk]
+) -> Matched:
+    """The waveforms are means over the `averaged` chunks, near each template's usual drift."""
+    whitened, matchers, averager = bank.whitened, Matchers(bank), RawAverager(bank, noise)
+    to_average = set(averaged)
+
+    def work(chunk: Chunk) -> tuple[SpikeTable, NDArray, tuple | None]:
+        nodes = trajectory.at(chunk)
         if (piece := whitened.read(chunk)) is None:
-            return all_gap(whitened.traces, chunk), None
+            return all_gap(whitened.traces, chunk), nodes, None
         x = whitened.whitener.apply(piece)
-        spikes = matcher.match(x)
-        matcher.subtract(x, spikes)
+        matcher, spikes, nodes = _match_and_subtract(matchers, x, nodes)
         rest = unexplained(matcher, spikes, find_events(whitened, x, Detection.for_unsorted))
         spikes = whitened.within(chunk, spikes)
         found = joined(
-            [labelled(matcher, piece, spikes), _unlabelled(whitened, chunk, piece, x, rest)]
+            [labelled(bank, piece, spikes), _unlabelled(whitened, chunk, piece, x, rest)]
         )
-        if chunk not in averaged:
-            return found, None
-        draws = np.random.default_rng(chunk).random(len(spikes.ticks))
-        spikes = spikes.take(draws < shares[spikes.labels])
-        at = whitened.unwhitened(spikes)
-        return found, whitened.windows.sum(piece.padded, at, channels, length, usual)
+        if chunk not in to_average:
+            return found, nodes, None
+        return found, nodes, averager.sums(chunk, piece, spikes, matcher.snapshot.drifts)
 
-    parts = []
-    sums, weights = np.zeros((*channels.shape, length), np.float32), np.zeros(usual.shape)
-    for part, summed in job.sweep(work):
+    parts, corrected, totals = [], [], averager.zeros()
+    for part, nodes, summed in job.sweep(work):
         parts.append(part)
+        corrected.append(nodes)
         if summed:
-            sums += summed[0]
-            weights += summed[1]
-    sums *= whitened.in_group[matcher.peak_channels, :, None]
-    means = sums / np.maximum(weights, 1e-30)[:, :, None]
-    return joined(parts), scipy.fft.irfft(
-        whitened.step * scipy.fft.rfft(means), length * whitened.step
+            for total, more in zip(totals, summed[1:], strict=True):
+                total[summed[0]] += more
+    return Matched(
+        joined(parts), averager.means(*totals), replace(trajectory, values=np.array(corrected))
     )
 
 
-def labelled(matcher: Matcher, piece: Piece, spikes: Placements) -> SpikeTable:
+def _match_and_subtract(
+    matchers: Matchers, x: NDArray, nodes: NDArray
+) -> tuple[Matcher, Placements, NDArray]:
+    """Where the spikes show that the displacement was off, as in a twitch, match again."""
+    for tries_left in (2, 1, 0):
+        matcher = matchers.at(nodes)
+        spikes = matcher.match(x)
+        matcher.snapshot.subtract(x, spikes)
+        if matchers.bank.probe is None:
+            break
+        change = correction(matcher.snapshot, matcher.snapshot.residuals(x, spikes))
+        nodes = nodes + change
+        if np.sqrt(np.mean(change**2)) < Registration.rematch_um or not tries_left:
+            break
+        matcher.snapshot.subtract(x, spikes, sign=-1)
+    return matcher, spikes, nodes
+
+
+def labelled(bank: TemplateBank, piece: Piece, spikes: Placements) -> SpikeTable:
     """A piece's matches, labelled by template and with relative amplitudes."""
-    times = piece.first + matcher.whitened.offsets(spikes)
-    return SpikeTable(times, matcher.peak_channels[spikes.labels], spikes.amplitudes, spikes.labels)
+    times = piece.first + bank.whitened.offsets(spikes)
+    return SpikeTable(times, bank.peak_channels[spikes.labels], spikes.amplitudes, spikes.labels)
 
 
 def _unlabelled(

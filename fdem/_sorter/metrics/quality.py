@@ -20,9 +20,14 @@ UNIT_FIELDS = np.dtype(
 
 
 def unit_table(
-    found: SpikeTable, waveforms: Waveforms, noise: NDArray, n_samples: int, rate: float
+    found: SpikeTable,
+    waveforms: Waveforms,
+    noise: NDArray,
+    n_samples: int,
+    rate: float,
+    fades: NDArray | bool = False,
 ) -> NDArray:
-    """noise (channels,) is the sd of the filtered noise."""
+    """noise (channels,) is the sd of the filtered noise. A unit that `fades` is not good."""
     units, heights = (
         np.zeros(len(waveforms.values), UNIT_FIELDS),
         np.abs(waveforms.values).max(axis=1),
@@ -47,4 +52,5 @@ def unit_table(
         else:
             verdict = "multi-unit"
         units[k] = channel, len(train), rate_hz, snr, violations, verdict
+    units["verdict"][fades & (units["verdict"] == "good")] = "multi-unit"
     return units

@@ -41,14 +41,11 @@ class WhitenedTraces:
         top_hz, channels = job.band_hz[1], survey.traces.channels
         step = max(1, int(job.recording.sampling_rate / (Whitening.oversampling * top_hz)))
         whitened = cls(survey.traces, top_hz, Whitener.learn(survey, step, job.distances(channels)))
-
-        def read(chunk: Chunk) -> NDArray | None:
-            piece = whitened.read(chunk)
-            return whitened.whitener.apply(piece) if piece else None
-
         noise = np.full(len(channels), whitened.noise, np.float32)
         whitened.place(
-            find_neighbours(job, channels, read, noise, whitened.samples(Neighbourhood.lobes_ms))
+            find_neighbours(
+                job, channels, whitened.traces_of, noise, whitened.samples(Neighbourhood.lobes_ms)
+            )
         )
         return whitened
 
@@ -57,6 +54,11 @@ class WhitenedTraces:
         self.adjacent, nearest, in_group = neighbours
         self.in_group = in_group[:, : Templates.n_channels].copy()
         self.channels = nearest[:, : Templates.n_channels].copy()
+
+    def shared_channels(self, old: int, new: int) -> tuple[NDArray, NDArray]:
+        """Where each neighbour of `new` stands among those of `old`, and whether it does."""
+        is_same = self.channels[new][:, None] == self.channels[old]
+        return is_same.argmax(axis=1), is_same.any(axis=1)
 
     @property
     def row_energy(self) -> float:
@@ -69,6 +71,11 @@ class WhitenedTraces:
     def read(self, chunk: Chunk) -> Piece | None:
         spare = BLOCK + self.whitener.filters.reach
         return self.traces.read(chunk, self._margin * self.step, self.step, spare)
+
+    def traces_of(self, chunk: Chunk) -> NDArray | None:
+        """(channels, n), or None if the chunk is all gap."""
+        piece = self.read(chunk)
+        return self.whitener.apply(piece) if piece else None
 
     def unwhitened(self, at: Placements) -> Placements:
         """The same windows in the piece that was whitened."""

@@ -6,6 +6,7 @@ row of C^(-1/2), where C is the noise covariance of its neighbours. In time, all
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -58,6 +59,18 @@ class Whitener:
     def lead(self) -> int:
         """Column t of the result stands at column t + lead of the piece."""
         return self.filters.temporal.shape[2] // 2
+
+    @cached_property
+    def _usual_weight(self) -> float:
+        return float(np.abs(self.filters.spatial).max(axis=(1, 2)).mean())
+
+    def mixing(self, channels: NDArray) -> NDArray:
+        """The spatial part among these channels, as a matrix whose diagonal is about 1."""
+        sources, weights = self.filters.channels[channels], self.filters.spatial[channels, 0]
+        rows = np.zeros((len(channels), len(self.filters.ranks)), np.float32)
+        row, place = np.nonzero(weights)
+        rows[row, sources[row, place]] = weights[row, place]
+        return rows[:, channels] / self._usual_weight
 
     def apply(self, piece: Piece) -> NDArray:
         """(channels, n)"""

@@ -10,17 +10,15 @@ from ..._io.segments import raw_files
 from ..job import BY_REQUEST, Job
 from ..metrics.quality import unit_table
 from ..preprocessing.survey import Survey
-from .spike_table import Learned, SpikeTable, Waveforms
+from .spike_table import Outcome, SpikeTable, Waveforms
 from .spikes import SortedSpikes, Spikes
 
 
 def assemble(
-    job: Job,
-    surveyed: Survey | None,
-    found: SpikeTable,
-    parameters: dict[str, Any],
-    sorted_into: tuple[Waveforms, Learned] | None,
+    job: Job, surveyed: Survey | None, outcome: SpikeTable | Outcome, parameters: dict[str, Any]
 ) -> Any:
+    """Spikes from a table alone, and SortedSpikes from a whole outcome."""
+    found = outcome.spikes if isinstance(outcome, Outcome) else outcome
     recording = job.recording
     good = surveyed.traces.channels if surveyed else np.empty(0, np.int64)
     common: dict[str, Any] = {
@@ -32,14 +30,14 @@ def assemble(
         "segment_starts": recording.segment_starts,
         "excluded_channels": dict(sorted(job.excluded.items())),
         "blanked": found.blanked,
-        "notes": tuple(_notes(job, found, sorted_=sorted_into is not None)),
+        "notes": tuple(_notes(job, found, sorted_=isinstance(outcome, Outcome))),
         "parameters": parameters | {"raw_files": raw_files(recording._segments)},
     }
     for note in common["notes"]:
         warnings.warn(note, stacklevel=4)
-    if sorted_into is None:
+    if not isinstance(outcome, Outcome):
         return Spikes(**common)
-    (values, channels), learned = sorted_into
+    (values, channels), learned = outcome.waveforms, outcome.learned
     noise = np.ones(recording.n_channels)
     if surveyed:
         learned = learned | surveyed.traces.to_arrays() | {"noise": surveyed.noise}
@@ -48,7 +46,10 @@ def assemble(
     return SortedSpikes(
         **common,
         labels=found.labels,
-        units=unit_table(found, waveforms, noise, recording.n_samples, recording.sampling_rate),
+        units=unit_table(
+            found, waveforms, noise, recording.n_samples, recording.sampling_rate, outcome.fades
+        ),
+        motion=outcome.motion,
         _n_channels=recording.n_channels,
         _waveforms=waveforms,
         _learned=learned,

@@ -1,53 +1,89 @@
 """All that sorting a further recording takes, as arrays that can be saved."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..curation.units import UnitMap
-from ..matching.matcher import Matcher
+from ..motion.probe import Probe
 from ..preprocessing.filter_bank import FilterBank
 from ..preprocessing.neighbours import Neighbours
 from ..preprocessing.traces import Traces
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.whitening import Whitener
+from ..templates.bank import TemplateBank
 from ..templates.template import SpikeStats, Template
 
 
-def to_arrays(matcher: Matcher, units: UnitMap) -> dict[str, NDArray]:
-    whitened, templates = matcher.whitened, matcher.templates
+def to_arrays(bank: TemplateBank, units: UnitMap) -> dict[str, NDArray]:
+    whitened = bank.whitened
     return {
         "step": np.array(whitened.step),
         "white_noise": np.array(whitened.noise),
         "adjacent": whitened.adjacent,
         "nearest": whitened.channels,
         "in_group": whitened.in_group,
-        "homes": matcher.peak_channels,
-        "firing": np.array([template.stats for template in templates]),
+        "homes": bank.peak_channels,
+        "firing": np.column_stack(bank.stats),
+        "knots": bank.knots,
+        "is_displacement": np.array(bank.probe is not None),
+        "templates/ranks": bank.ranks,
+        "templates/temporal": bank.temporal,
+        "templates/footprints": bank.footprints,
+        "templates/errors": bank.errors,
+        "templates/counts": np.array([template.counts for template in bank.templates]),
+        "templates/depths": np.array([template.depth for template in bank.templates]),
         **{f"whitening/{name}": a for name, a in whitened.whitener.filters._asdict().items()},
-        **{f"templates/{name}": a for name, a in matcher.filters._asdict().items()},
         **{f"units/{name}": a for name, a in units._asdict().items()},
     }
 
 
 def from_arrays(
-    traces: Traces, top_hz: float, arrays: Mapping[str, NDArray]
-) -> tuple[Matcher, UnitMap]:
+    traces: Traces, top_hz: float, arrays: Mapping[str, NDArray], positions: NDArray | None
+) -> tuple[TemplateBank, UnitMap]:
     arrays = {name: array.copy() for name, array in arrays.items()}  # unpickled, may be unaligned
-    whitening, bank = (
-        FilterBank(*(arrays[f"{prefix}/{name}"] for name in FilterBank._fields))
-        for prefix in ("whitening", "templates")
+    whitener = Whitener(
+        int(arrays["step"]), _filters(arrays, "whitening"), float(arrays["white_noise"])
     )
-    whitener = Whitener(int(arrays["step"]), whitening, float(arrays["white_noise"]))
     whitened = WhitenedTraces(traces, top_hz, whitener)
     whitened.place(Neighbours(arrays["adjacent"], arrays["nearest"], arrays["in_group"]))
+    units = UnitMap(*(arrays[f"units/{name}"] for name in UnitMap._fields))
+    if "knots" not in arrays:
+        return TemplateBank(whitened, list(_before_format_3(arrays)), np.zeros(1), None), units
+    names = ("ranks", "temporal", "footprints", "errors", "counts", "depths")
+    columns = arrays["homes"], arrays["firing"], *(arrays[f"templates/{name}"] for name in names)
     templates = [
-        Template.of(whitened, int(peak_channel), low_rank, 0, SpikeStats(*stats))
-        for peak_channel, low_rank, stats in zip(
-            arrays["homes"], bank.each(), arrays["firing"], strict=True
+        Template(
+            int(peak),
+            temporal[:rank],
+            footprints[:, :rank],
+            errors,
+            counts,
+            SpikeStats(*stats),
+            depth,
+        )
+        for peak, stats, rank, temporal, footprints, errors, counts, depth in zip(
+            *columns, strict=True
         )
     ]
-    return Matcher(whitened, templates), UnitMap(
-        *(arrays[f"units/{name}"] for name in UnitMap._fields)
-    )
+    probe = None
+    if arrays["is_displacement"]:
+        probe = Probe.of(positions, arrays.get("groups"), traces.channels)
+    return TemplateBank(whitened, templates, arrays["knots"], probe), units
+
+
+def _before_format_3(arrays: Mapping[str, NDArray]) -> Iterator[Template]:
+    """A template had one footprint, kept on just its own channels."""
+    columns = arrays["homes"], arrays["firing"], _filters(arrays, "templates").each()
+    for peak, stats, (channels, spatial, temporal) in zip(*columns, strict=True):
+        around, stats = arrays["nearest"][peak], SpikeStats(*stats)
+        footprints = np.zeros((1, len(spatial), len(around)), np.float32)
+        footprints[0][:, np.isin(around, channels)] = spatial
+        yield Template(
+            int(peak), temporal, footprints, np.zeros(1), np.array([stats.n_spikes]), stats
+        )
+
+
+def _filters(arrays: Mapping[str, NDArray], prefix: str) -> FilterBank:
+    return FilterBank(*(arrays[f"{prefix}/{name}"] for name in FilterBank._fields))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..chunks import Chunk
 from ..preprocessing.traces import Traces
+from .motion import Motion
 
 Learned = dict[str, NDArray]  # what a method needs to sort a further recording
 
@@ -35,6 +36,16 @@ class Waveforms(NamedTuple):
     @classmethod
     def everywhere(cls, values: NDArray) -> "Waveforms":
         return cls(values, np.tile(np.arange(values.shape[2]), (len(values), 1)))
+
+
+class Outcome(NamedTuple):
+    """What a method makes of a recording."""
+
+    spikes: SpikeTable
+    waveforms: Waveforms
+    learned: Learned
+    motion: Motion | None = None
+    fades: NDArray | bool = False  # for each unit, whether drift takes it out of hearing
 
 
 def all_gap(traces: Traces, chunk: Chunk) -> SpikeTable:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ... import _archive
 from ..._archive import Saved
+from .motion import Motion
 from .spike_table import Waveforms
 
 _FACTS = ("sampling_rate", "n_samples", "excluded_channels", "notes", "parameters")
@@ -87,6 +88,8 @@ class Spikes:
             else:
                 waveforms = Waveforms(**saved.under("waveforms/"))
                 fields["_n_channels"] = saved.facts["n_channels"]
+            motion = saved.under("motion/")
+            fields["motion"] = Motion(**motion) if motion else None
             fields |= {"_waveforms": waveforms, "_learned": saved.under("sorter/")}
         columns = [fields[n] for n in ("times", "channels", "amplitudes", "labels") if n in fields]
         if {column.shape for column in columns} != {(len(fields["times"]),)}:
@@ -116,6 +119,7 @@ class SortedSpikes(Spikes):
 
     labels: NDArray
     units: NDArray
+    motion: Motion | None
     _n_channels: int
     _waveforms: Waveforms
     _learned: dict[str, NDArray]
@@ -133,6 +137,8 @@ class SortedSpikes(Spikes):
         own = {name: getattr(self, name) for name in _SORTING_ARRAYS}
         sorter = {f"sorter/{name}": array for name, array in self._learned.items()}
         own |= {f"waveforms/{name}": array for name, array in self._waveforms._asdict().items()}
+        if self.motion is not None:
+            own |= {f"motion/{name}": array for name, array in vars(self.motion).items()}
         return Saved(
             "Sorting", facts | {"n_channels": self._n_channels}, {**arrays, **own, **sorter}
         )
@@ -142,9 +148,13 @@ class SortedSpikes(Spikes):
         return f"<Sorting: {len(self.units)} units, {len(self)} spikes in {seconds:.1f} s>"
 
 
+def given_positions(result: Spikes) -> NDArray | None:
+    given = result.parameters["channel_positions"]
+    return None if given is None else np.array(given, float)
+
+
 def plane_positions(result: Spikes) -> NDArray | None:
     """(n_channels, 2), with NaN for channels off the probe; None if no positions were given."""
-    if (given := result.parameters["channel_positions"]) is None:
+    if (places := given_positions(result)) is None:
         return None
-    places = np.array(given, float)
     return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]

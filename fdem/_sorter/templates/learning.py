@@ -3,72 +3,93 @@
 A round matches the templates so far, and takes their spikes out. That cleans each spike of the
 ones that overlap it, so that a template which stands for two units can be split; and it uncovers
 the events that no template fits, which are clustered into new ones.
+
+Under drift, the first round clusters each band of drifts alone, where the recording is nearly
+still. Every round then links the pieces of each cell, and corrects the trajectory.
 """
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ..chunks import Chunk
-from ..clustering.features import FeatureExtractor
 from ..clustering.grouping import Group, regroup
-from ..clustering.training_spikes import ChunkResult, TrainingSpikes, collect_training_spikes
+from ..clustering.training_spikes import ChunkResult, collect_everywhere, joined_spikes
 from ..job import Job
-from ..matching.matcher import Matcher
-from ..parameters import Learning, Templates
+from ..motion.change import changes_over_time
+from ..motion.trajectory import Trajectory
+from ..parameters import Learning
 from ..preprocessing.whitened import WhitenedTraces
-from ..preprocessing.windows import Placements
-from .pruning import pruned
+from .averaging import mean_waveforms
+from .bank import TemplateBank
+from .linking import Candidate, linked
+from .pruning import is_centred, is_distinct, pruned
 from .sample import Sample
 from .template import Template
 
 
-def learn_templates(job: Job, whitened: WhitenedTraces) -> list[Template]:
-    sample = Sample(job, whitened)
-    templates, _ = _round(job, whitened, sample, job.live_chunks.first(Learning.first_round_s), [])
-    for _ in range(Learning.later_rounds):
-        templates, settled = _round(job, whitened, sample, sample.chunks, templates)
-        if settled:
-            break
-    return templates
+class Learner:
+    """Holds the templates so far, if any, and the trajectory as they have corrected it."""
 
+    def __init__(self, job: Job, whitened: WhitenedTraces, trajectory: Trajectory) -> None:
+        self._job, self._whitened, self.trajectory = job, whitened, trajectory
+        self.sample = Sample(job, whitened, trajectory)
+        self.bank: TemplateBank | None = None
 
-def _round(
-    job: Job,
-    whitened: WhitenedTraces,
-    sample: Sample,
-    chunks: list[Chunk],
-    templates: list[Template],
-) -> tuple[list[Template], bool]:
-    """Better templates, and whether another round would leave them much as they are."""
-    matcher = Matcher(whitened, templates) if templates else None
-    extractor = FeatureExtractor(whitened)
+    def learn(self, *, unless_changing: bool = False) -> bool:
+        """False if it gave up, as the waveforms change over time."""
+        chunks = self.sample.chunks
+        if self.trajectory.is_still:
+            self._improve(self._collect(self._job.live_chunks.first(Learning.first_round_s)))
+        else:
+            self._improve(self._collect(chunks[: 1 + int(Learning.first_share * len(chunks))]))
+        for _ in range(Learning.later_rounds):
+            results = self._collect(chunks)
+            if unless_changing and self.bank and changes_over_time(self.bank, results):
+                return False
+            if self._improve(results):
+                break
+        return True
 
-    def collect(chunk: Chunk) -> ChunkResult | None:
-        x = sample.read(chunk)
-        return (
-            None if x is None else collect_training_spikes(whitened, extractor, matcher, chunk, x)
+    def _collect(self, chunks: list[Chunk]) -> list[ChunkResult]:
+        return collect_everywhere(self._job, self.sample, self.trajectory, self.bank, chunks)
+
+    def _improve(self, results: list[ChunkResult]) -> bool:
+        """Make new templates, and say whether another round would leave them much as they are."""
+        old, self.bank = self.bank, None
+        if not results:
+            return True
+        self.trajectory = self.trajectory.with_values({r.chunk: r.corrected for r in results})
+        n_samples = sum(result.chunk.length for result in results)
+        groups = regroup(
+            self._job, self._whitened, self.trajectory, old, joined_spikes(results), n_samples
         )
+        if not groups:
+            return old is None
+        labels = self._templates(old, results, groups)
+        if not (kept := pruned(self._whitened, self.trajectory, list(labels))):
+            return True
+        self.bank = TemplateBank(self._whitened, kept, self.trajectory.knots, self.trajectory.probe)
+        parents = [labels[template] for template in kept]
+        if old is None or len(set(parents)) < len(parents) or max(parents) >= len(old):
+            return False
+        return not any(_is_emerging(t, old.templates[labels[t]]) for t in kept)
 
-    results = [found for found in job.workers.stream(collect, chunks) if found]
-    if not results:
-        return [], True
-    training = TrainingSpikes(
-        *map(np.concatenate, zip(*(result.training for result in results), strict=True))
-    )
-    groups = regroup(
-        job, whitened, matcher, training, sum(result.chunk.length for result in results)
-    )
-    if not groups:
-        return [], not templates
-    sums, weights = _sum_residuals(job, whitened, sample, matcher, results, groups)
-    parent_of = {
-        _template(whitened, templates, *parts): parts[0].label
-        for parts in zip(groups, sums, weights, strict=True)
-    }
-    kept = pruned(whitened, list(parent_of))
-    parents = [parent_of[template] for template in kept]
-    is_new = len(set(parents)) < len(parents) or max(parents, default=-1) >= len(templates)
-    return kept, not (is_new or any(_is_emerging(t, templates[parent_of[t]]) for t in kept))
+    def _templates(
+        self, old: TemplateBank | None, results: list[ChunkResult], groups: list[Group]
+    ) -> dict[Template, int]:
+        """Each with the label of its training spikes."""
+        whitened, trajectory, candidates = self._whitened, self.trajectory, []
+        means = mean_waveforms(self._job, self.sample, trajectory, old, results, groups)
+        for group, mean in zip(groups, means, strict=True):
+            template = Template.denoised(
+                whitened, trajectory, group.peak_channel, mean, group.stats
+            )
+            is_new = old is None or group.label >= len(old)
+            if is_distinct(template) and (not is_new or is_centred(whitened, template)):
+                candidates.append(Candidate(template, mean, group.label))
+        if trajectory.is_still:
+            return {template: label for template, _, label in candidates}
+        if old is None:  # One band's noise would pass for a faint unit; those wait for all bands.
+            candidates = [c for c in candidates if c.template.energy > Learning.faint_energy]
+        candidates = linked(whitened, trajectory, candidates)
+        return {template.recentred(whitened): label for template, _, label in candidates}
 
 
 def _is_emerging(template: Template, parent: Template) -> bool:
@@ -77,54 +98,3 @@ def _is_emerging(template: Template, parent: Template) -> bool:
         template.energy < Learning.faint_energy
         and template.stats.rate > Learning.growth * parent.stats.rate
     )
-
-
-def _template(
-    whitened: WhitenedTraces, old: list[Template], group: Group, sums: NDArray, weights: NDArray
-) -> Template:
-    weights = np.maximum(weights, 1e-12)
-    mean = sums / weights[:, None]
-    if group.label < len(old):
-        mean += old[group.label].waveform
-    mean *= whitened.in_group[group.peak_channel, :, None]
-    return Template.denoised(whitened, group.peak_channel, group.scale * mean, weights, group.stats)
-
-
-def _sum_residuals(
-    job: Job,
-    whitened: WhitenedTraces,
-    sample: Sample,
-    matcher: Matcher | None,
-    results: list[ChunkResult],
-    groups: list[Group],
-) -> tuple[NDArray, NDArray]:
-    """Read the sample again, and sum what the fitting spikes leave around each group's members."""
-    bounds = np.cumsum([len(result.training.ticks) for result in results])
-    channels = whitened.channels[[group.peak_channel for group in groups]]
-    labels, usual = (
-        np.full(bounds[-1], -1),
-        np.full(channels.shape, Templates.usual_noise * whitened.row_energy),
-    )
-    for k, group in enumerate(groups):
-        labels[group.indices] = k
-        beyond_core = (0, channels.shape[1] - len(group.residual_energy))
-        usual[k] += Templates.usual_residual * np.pad(group.residual_energy, beyond_core, "minimum")
-
-    def sum_chunk(task: tuple[ChunkResult, NDArray]) -> tuple[NDArray, NDArray]:
-        (chunk, spikes, training), labels = task
-        x = sample.read(chunk)
-        assert x is not None
-        if matcher:
-            matcher.subtract(x, spikes)
-        at = Placements(training.ticks, labels, training.amplitudes).take(labels >= 0)
-        return whitened.windows.sum(x, at, channels, whitened.length, usual)
-
-    sums, weights = (
-        np.zeros((*channels.shape, whitened.length), np.float32),
-        np.zeros(channels.shape),
-    )
-    tasks = zip(results, np.split(labels, bounds[:-1]), strict=True)
-    for chunk_sums, chunk_weights in job.workers.stream(sum_chunk, tasks):
-        sums += chunk_sums
-        weights += chunk_weights
-    return sums, weights

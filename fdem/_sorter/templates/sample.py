@@ -7,7 +7,8 @@ from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty
 from ..chunks import Chunk
 from ..job import Job
-from ..parameters import Learning
+from ..motion.trajectory import Trajectory, nearest_knots
+from ..parameters import Change, Footprints, Learning
 from ..preprocessing.whitened import WhitenedTraces
 
 _KEPT_VALUES = 1 << 25  # 64 MB
@@ -17,8 +18,8 @@ _STEPS = 16  # to a noise sd, in the int16 that is kept: rounding adds 1/3000 to
 class Sample:
     """Chunks from all over the recording. Rounds read them often, so the first are kept."""
 
-    def __init__(self, job: Job, whitened: WhitenedTraces) -> None:
-        self._whitened, self.chunks = whitened, job.live_chunks.first(Learning.sample_s)
+    def __init__(self, job: Job, whitened: WhitenedTraces, trajectory: Trajectory) -> None:
+        self.whitened, self.chunks = whitened, _chosen(job, trajectory)
         sizes = [chunk.length // whitened.step * len(whitened.channels) for chunk in self.chunks]
         self._to_keep = set(self.chunks[: np.searchsorted(np.cumsum(sizes), _KEPT_VALUES)])
         self._kept: dict[Chunk, NDArray] = {}
@@ -26,15 +27,36 @@ class Sample:
     def read(self, chunk: Chunk) -> NDArray | None:
         """A new array (channels, n), or None if the chunk is all gap."""
         if (kept := self._kept.get(chunk)) is not None:
-            x = aligned_empty(kept.shape, FLOAT32)
-            kernels(FLOAT32).dequantise(kept, _STEPS, x)
-            return x
-        if (piece := self._whitened.read(chunk)) is None:
+            restored = aligned_empty(kept.shape, FLOAT32)
+            kernels(FLOAT32).dequantise(kept, _STEPS, restored)
+            return restored
+        if (x := self.whitened.traces_of(chunk)) is None:
             return None
-        x = self._whitened.whitener.apply(piece)
         if chunk in self._to_keep:
             # Rounded on this reading too, so that a worker with nothing kept gets the same.
             kept = np.empty(x.shape, np.int16)
             if kernels(FLOAT32).quantise(x, _STEPS, kept):
                 self._kept[chunk] = kept
         return x
+
+
+def _chosen(job: Job, trajectory: Trajectory) -> list[Chunk]:
+    if trajectory.is_still:
+        return job.live_chunks.first(Learning.sample_s)
+    if trajectory.probe is None:
+        seconds = np.clip(Change.sample_channel_s / job.recording.n_channels, *Change.sample_s)
+        return job.live_chunks.first(seconds)
+    # Every displacement of every shank first, however seldom it occurs; then the rest evenly.
+    shanks, live = trajectory.probe.node_shanks, list(job.live_chunks)
+    if not live:
+        return []
+    rigid = np.array([np.bincount(shanks, trajectory.at(chunk)) for chunk in live])
+    rigid = rigid / np.maximum(np.bincount(shanks), 1)
+    lengths = np.array([chunk.length for chunk in live]) / job.recording.sampling_rate
+    earlier = np.full(len(live), np.inf)  # seconds before it at the same knot
+    for knots in nearest_knots(trajectory.knots, rigid).T:
+        for same in (knots == knot for knot in np.unique(knots)):
+            earlier[same] = np.minimum(earlier[same], lengths[same].cumsum() - lengths[same])
+    order = np.argsort(np.minimum(earlier, Footprints.least_s_per_knot), kind="stable")
+    count = 1 + np.searchsorted(lengths[order].cumsum(), Learning.sample_s)
+    return [live[i] for i in order[:count]]

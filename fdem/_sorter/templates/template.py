@@ -1,20 +1,23 @@
 """A whitened mean waveform, denoised to a few channels and a low rank.
 
-As in Kilosort (Pachitariu et al. 2016), W = sum_r spatial_r temporal_r^T, so that a score costs
+As in Kilosort (Pachitariu et al. 2016), W = sum_r footprint_r temporal_r^T, so that a score costs
 rank (channels + length) products a sample instead of channels x length. The temporal rows are the
-leading right singular vectors of the mean's strong channels, and spatial = temporal @ mean^T.
+leading right singular vectors of the mean's strong channels, and footprint = temporal @ mean^T.
+Drift changes the footprints alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._spectra.variants import tukey
+from ..motion.probe import Probe
+from ..motion.trajectory import Trajectory, nearest_knots
 from ..parameters import Templates
-from ..preprocessing.filter_bank import LowRank
 from ..preprocessing.whitened import WhitenedTraces
+from .footprints import Observed, smoothed
 
 
 class SpikeStats(NamedTuple):
@@ -26,74 +29,137 @@ class SpikeStats(NamedTuple):
     misfit: float  # the energy, beyond noise, by which they differ from it in shape
 
 
+class Means(NamedTuple):
+    """Mean waveforms at some drifts. Each row has noise of variance 1 / weight in any direction."""
+
+    drifts: NDArray  # (n,), rising
+    waveforms: NDArray  # (n, channels of the neighbourhood, length)
+    weights: NDArray  # (n, channels)
+
+    def moved(self, whitened: WhitenedTraces, old: int, new: int) -> "Means":
+        """From the neighbourhood of one peak channel to that of another."""
+        sources, is_shared = whitened.shared_channels(old, new)
+        return Means(
+            self.drifts, self.waveforms[:, sources] * is_shared[:, None], self.weights[:, sources]
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
     peak_channel: int  # the channel whose neighbourhood it covers
-    waveform: NDArray  # (channels of the neighbourhood, length)
-    filter: LowRank  # the same, with orthonormal temporal rows
-    error: float  # the energy of the noise left in it
+    temporal: NDArray  # (rank, length), orthonormal
+    footprints: NDArray  # (knots, rank, channels of the neighbourhood), 0 where it is not heard
+    errors: NDArray  # (knots,): the energy by which it may be wrong
+    counts: NDArray  # (knots,): about how many spikes it was learned from
     stats: SpikeStats
+    depth: float = 0.0  # on a probe that moves: where the cell is at displacement 0
 
     @classmethod
     def denoised(
         cls,
         whitened: WhitenedTraces,
+        trajectory: Trajectory,
         peak_channel: int,
-        mean: NDArray,
-        weights: NDArray,
+        means: Means,
         stats: SpikeStats,
     ) -> Self:
-        """Each row of `mean` has noise of variance 1 / weight in every direction."""
-        mean = mean * tukey(whitened.length).astype(np.float32)
-        variance, freedom = 1 / weights, whitened.row_energy
-        excess = (mean**2).sum(axis=1) / (freedom * variance)
-        # A row of noise has a chi-squared energy; a strong one lies 4 sd above its mean.
-        strong = excess >= min(1 + 4 * np.sqrt(2 / freedom), excess.max())
-        # Noise alone gives singular values up to sd (sqrt(rows) + sqrt(columns)): Marchenko-Pastur.
-        edge = (
-            Templates.noise_margin
-            * variance[strong].mean()
-            * (np.sqrt(strong.sum()) + np.sqrt(freedom)) ** 2
-        )
-        rows = mean[strong].astype(np.float64)
-        energies, mixes = np.linalg.eigh(rows @ rows.T)
-        rank = int(
-            np.clip(
-                np.sum(
-                    energies
-                    > max(edge, 2 * Templates.negligible, Templates.negligible_share * energies[-1])
-                ),
-                1,
-                Templates.most_rank,
-            )
-        )
-        temporal = mixes[:, -rank:].T @ rows / np.sqrt(energies[-rank:, None] + 1e-30)
-        spatial = temporal @ mean.T
-        heard = (spatial**2).sum(axis=0)
-        # Chi-squared again, now with `rank` degrees of freedom: 3 sd, and 2 for its long tail.
-        floor = np.maximum((rank + 3 * np.sqrt(2 * rank) + 2) * variance, Templates.negligible / 3)
-        kept = (heard > floor) | (heard == heard.max())
-        error = float(rank * (variance[kept].sum() + freedom * variance[strong].mean()))
-        low_rank = LowRank(whitened.channels[peak_channel][kept], spatial[:, kept], temporal)
-        return cls.of(whitened, peak_channel, low_rank, error, stats)
+        waveforms = means.waveforms * tukey(whitened.length).astype(np.float32)
+        temporal, shape_error = _temporal_shapes(whitened, waveforms, means.weights)
+        footprints = temporal @ waveforms.swapaxes(1, 2)
+        seen = Observed(means.drifts, footprints, means.weights.mean(axis=1))
+        if not trajectory.is_still:
+            template = cls(peak_channel, temporal, footprints, np.empty(0), np.empty(0), stats)
+            template = template.refitted(whitened, trajectory.probe, trajectory.knots, seen)
+            return replace(template, errors=template.errors + shape_error)
+        variances = 1 / means.weights[0]
+        footprints = _where_heard(footprints, variances)
+        error = len(temporal) * variances[footprints[0].any(axis=0)].sum() + shape_error
+        return cls(peak_channel, temporal, footprints, np.array([error]), seen.weights, stats)
 
-    @classmethod
-    def of(
-        cls,
-        whitened: WhitenedTraces,
-        peak_channel: int,
-        low_rank: LowRank,
-        error: float,
-        stats: SpikeStats,
+    def refitted(
+        self, whitened: WhitenedTraces, probe: Probe | None, knots: NDArray, seen: Observed
     ) -> Self:
-        channels, spatial, temporal = low_rank
-        low_rank = LowRank(channels, spatial.astype(np.float32), temporal.astype(np.float32))
-        waveform = np.zeros((whitened.channels.shape[1], whitened.length), np.float32)
-        waveform[np.isin(whitened.channels[peak_channel], channels)] = (
-            low_rank.spatial.T @ low_rank.temporal
-        )
-        return cls(peak_channel, waveform, low_rank, error, stats)
+        """With footprints at these knots, from what was seen."""
+        footprints, errors, depth = smoothed(whitened, probe, knots, self.peak_channel, seen)
+        footprints = footprints * whitened.in_group[self.peak_channel]
+        footprints = _where_heard(footprints, 1 / seen.weights.sum())
+        counts = np.bincount(nearest_knots(knots, seen.drifts), seen.weights, len(knots))
+        return replace(self, footprints=footprints, errors=errors, counts=counts, depth=depth)
+
+    def recentred(self, whitened: WhitenedTraces) -> Self:
+        """On the neighbourhood of the channel where it usually peaks."""
+        old = whitened.channels[self.peak_channel]
+        peak_channel = int(old[np.abs(self.waveform).max(axis=1).argmax()])
+        sources, is_shared = whitened.shared_channels(self.peak_channel, peak_channel)
+        footprints = self.footprints[:, :, sources] * is_shared
+        return replace(self, peak_channel=peak_channel, footprints=footprints)
+
+    def observed(self, knots: NDArray) -> Observed:
+        """What it was learned from, near enough."""
+        seen = self.counts > 0
+        return Observed(knots[seen], self.footprints[seen], self.counts[seen])
+
+    def waveforms_at(self, knots: NDArray, drifts: NDArray) -> NDArray:
+        """(drifts, channels of the neighbourhood, length)"""
+        places = np.interp(drifts, knots, np.arange(len(knots)))
+        shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(knots))), 0)
+        footprints = np.tensordot(shares.astype(np.float32), self.footprints, 1)
+        return footprints.swapaxes(1, 2) @ self.temporal
+
+    @property
+    def usual_knot(self) -> int:
+        """That of its median spike."""
+        return int(np.searchsorted(self.counts.cumsum(), self.counts.sum() / 2))
+
+    @property
+    def waveform(self) -> NDArray:
+        """(channels of the neighbourhood, length), at its usual knot."""
+        return self.footprints[self.usual_knot].T @ self.temporal
 
     @property
     def energy(self) -> float:
-        return float((self.filter.spatial**2).sum())
+        return float((self.footprints[self.usual_knot] ** 2).sum())
+
+    @property
+    def error(self) -> float:
+        return float(self.errors[self.usual_knot])
+
+
+def _temporal_shapes(
+    whitened: WhitenedTraces, waveforms: NDArray, weights: NDArray
+) -> tuple[NDArray, float]:
+    """The shapes, and the energy of the noise that they leave in a template."""
+    if len(waveforms) > 1:  # Blurring over drift keeps the shapes; thirds keep the fine ones too.
+        totals = weights.sum(axis=1)
+        thirds = (3 * (totals.cumsum() - totals / 2) / totals.sum()).astype(np.intp)
+        firsts = np.flatnonzero(np.diff(thirds, prepend=-1))
+        parts = zip(
+            np.split(waveforms, firsts[1:]), np.split(weights.astype("f4"), firsts[1:]), strict=True
+        )
+        sums = np.array([np.einsum("kct,kc->ct", *part) for part in parts])
+        weights = np.add.reduceat(weights, firsts)
+        waveforms = sums / weights[:, :, None]
+    rows, variance = waveforms.reshape(-1, whitened.length), 1 / weights.ravel()
+    freedom = whitened.row_energy
+    excess = (rows**2).sum(axis=1) / (freedom * variance)
+    # A row of noise has a chi-squared energy; a strong one lies 4 sd above its mean.
+    strong = excess >= min(1 + 4 * np.sqrt(2 / freedom), excess.max())
+    rows, noise = rows[strong].astype(np.float64), variance[strong].mean()
+    # Noise alone gives singular values up to sd (sqrt(rows) + sqrt(columns)): Marchenko-Pastur.
+    edge = Templates.noise_margin * noise * (np.sqrt(len(rows)) + np.sqrt(freedom)) ** 2
+    energies, mixes = np.linalg.eigh(rows @ rows.T)
+    least = max(
+        edge, 2 * Templates.negligible * len(waveforms), Templates.negligible_share * energies[-1]
+    )
+    rank = int(np.clip(np.sum(energies > least), 1, Templates.most_rank))
+    temporal = mixes[:, -rank:].T @ rows / np.sqrt(energies[-rank:, None] + 1e-30)
+    return temporal.astype(np.float32), rank * freedom * noise / len(waveforms)
+
+
+def _where_heard(footprints: NDArray, variances: NDArray | float) -> NDArray:
+    """With 0 on the channels that have no more than noise."""
+    rank, heard = footprints.shape[1], (footprints**2).sum(axis=1, keepdims=True)
+    # Chi-squared again, now with `rank` degrees of freedom: 3 sd, and 2 for its long tail.
+    floor = np.maximum((rank + 3 * np.sqrt(2 * rank) + 2) * variances, Templates.negligible / 3)
+    kept = (heard > floor) | (heard == heard.max(axis=2, keepdims=True))
+    return (footprints * kept).astype(np.float32)

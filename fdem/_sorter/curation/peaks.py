@@ -1,0 +1,33 @@
+"""Where templates peak in the recording's own traces, and how high, as they drift."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..parameters import Curation
+from ..templates.bank import TemplateBank
+
+
+class RawPeaks:
+    """Undoes the whitening across channels. That in time changes all heights alike."""
+
+    def __init__(self, bank: TemplateBank) -> None:
+        self._bank, whitened = bank, bank.whitened
+        peaks, rows = np.unique(bank.peak_channels, return_inverse=True)
+        mixing = np.array([whitened.whitener.mixing(whitened.channels[peak]) for peak in peaks])
+        self._unmixing = np.linalg.pinv(mixing)[rows]
+        self._middles = bank.temporal[:, :, whitened.before - 4 : whitened.before + 5]
+        self.usual = self._heights(bank.footprints[np.arange(len(bank)), bank.usual_knots]).max(
+            axis=1
+        )
+
+    def at(self, footprints: NDArray, usual_channels: NDArray) -> tuple[NDArray, NDArray]:
+        """Each template's channel, and its height there over its usual one."""
+        heights, channels = self._heights(footprints), self._bank.channels
+        favour = np.where(channels == usual_channels[:, None], Curation.channel_margin, 1)
+        best = np.arange(len(heights)), (heights * favour).argmax(axis=1)
+        return channels[best], heights[best] / self.usual
+
+    def _heights(self, footprints: NDArray) -> NDArray:
+        return (
+            np.abs(self._unmixing @ footprints.swapaxes(1, 2) @ self._middles).max(axis=2) + 1e-12
+        )

@@ -1,0 +1,59 @@
+"""The templates' mean waveforms before whitening, which are what users see."""
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from ..chunks import Chunk
+from ..parameters import Templates
+from ..preprocessing.traces import Piece
+from ..preprocessing.windows import Placements
+from ..templates.bank import TemplateBank
+
+
+class RawAverager:
+    """Averages some spikes of each template from near its usual drift; others would blur it."""
+
+    def __init__(self, bank: TemplateBank, noise: NDArray) -> None:
+        self._bank, whitened = bank, bank.whitened
+        energy = np.array([(template.waveform**2).sum(axis=1) for template in bank.templates])
+        factors = (
+            Templates.raw_usual_noise + Templates.raw_usual_signal * energy / whitened.row_energy
+        )
+        self._usual = whitened.length * noise[bank.channels] ** 2 * factors
+        # Near is as far as it takes to hold a third of its spikes.
+        gaps = np.abs(bank.knots - bank.knots[bank.usual_knots, None])
+        counts = np.array([template.counts / template.counts.sum() for template in bank.templates])
+        within = (counts[:, None] * (gaps[:, None] <= gaps[:, :, None])).sum(axis=2)
+        self._reach = (
+            np.where(within >= 1 / 3, gaps, np.inf).min(axis=1) + np.diff(bank.knots[:2]).sum()
+        )
+        self._shares = Templates.most_averaged / bank.stats.n_spikes
+
+    def zeros(self) -> tuple[NDArray, NDArray]:
+        shape = self._usual.shape
+        return np.zeros((*shape, self._bank.whitened.length), np.float32), np.zeros(shape)
+
+    def sums(
+        self, chunk: Chunk, piece: Piece, spikes: Placements, drifts: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Some templates, with their sums and weights in this chunk."""
+        bank, whitened = self._bank, self._bank.whitened
+        shares = self._shares * (np.abs(drifts - bank.knots[bank.usual_knots]) <= self._reach)
+        spikes = spikes.take(
+            np.random.default_rng(chunk).random(len(spikes.ticks)) < shares[spikes.labels]
+        )
+        rows, labels = np.unique(spikes.labels, return_inverse=True)
+        at = whitened.unwhitened(spikes._replace(labels=labels))
+        return rows, *whitened.windows.sum(
+            piece.padded, at, bank.channels[rows], whitened.length, self._usual[rows]
+        )
+
+    def means(self, sums: NDArray, weights: NDArray) -> NDArray:
+        """(templates, channels of the neighbourhood, time), at the recording's own rate."""
+        whitened = self._bank.whitened
+        sums = sums * whitened.in_group[self._bank.peak_channels, :, None]
+        means = sums / np.maximum(weights, 1e-30)[:, :, None]
+        return scipy.fft.irfft(
+            whitened.step * scipy.fft.rfft(means), whitened.length * whitened.step
+        )

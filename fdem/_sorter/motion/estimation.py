@@ -1,0 +1,117 @@
+"""Whether a recording moves, and its first trajectory. That also sets how the job is cut.
+
+`known` are spikes like those of an earlier recording; displacements then count from there.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..chunks import Chunk, Chunks, ListedChunks
+from ..job import Job
+from ..parameters import Change, Learning, Registration
+from ..preprocessing.whitened import WhitenedTraces
+from .localisation import Located, Locator
+from .probe import Probe
+from .registration import Estimate, register
+from .trajectory import Trajectory
+
+Reader = Callable[[Chunk], NDArray | None]  # of whitened traces
+
+_MOST_DRAWN = 40_000  # spikes in the drift map
+
+
+def seems_to_move(
+    job: Job, whitened: WhitenedTraces, probe: Probe, read: Reader, known: Located | None = None
+) -> bool:
+    """From chunks all over the recording, so that a still one is spared a pass."""
+    for seconds in (Learning.first_round_s, Learning.sample_s):
+        bins, spikes = _locate(
+            job, Locator(whitened, probe), read, sorted(job.live_chunks.first(seconds))
+        )
+        if sum(len(found.depths) for found in spikes) > Registration.check_spikes * len(probe.y):
+            break
+    if not bins:
+        return False
+    estimate = register(probe, spikes, _breaks(bins), known)
+    # If those are too few to tell, the whole of a longer recording may have enough.
+    is_unsure = (np.median(estimate.sd, axis=0) > Registration.unsure_um).all()
+    is_long = job.recording.n_samples > Learning.sample_s * job.recording.sampling_rate
+    return _moves(estimate) or bool(is_unsure and is_long)
+
+
+def estimate_motion(
+    job: Job, whitened: WhitenedTraces, probe: Probe, known: Located | None = None
+) -> Trajectory:
+    """In short chunks, which are also cut at each jump."""
+    chunks = Chunks(job.recording, whitened.traces.samples(1000 * Registration.chunk_s))
+    bins, spikes = _locate(job, Locator(whitened, probe), whitened.traces_of, chunks)
+    estimate = register(probe, spikes, _breaks(bins), known)
+    job.notes += _doubts(probe, estimate)
+    if known is None and not _moves(estimate):
+        return Trajectory.still(job.chunks)
+    firsts = [0]
+    for i in range(1, len(bins)):
+        jump = np.abs(estimate.rigid[i] - estimate.rigid[firsts[-1]]).max()
+        if chunks.index(bins[i]) != chunks.index(bins[i - 1]) or jump > Registration.jump_um:
+            firsts.append(i)
+    runs = list(pairwise([*firsts, len(bins)]))
+    job.cut_into(ListedChunks([bins[a]._replace(stop=bins[b - 1].stop) for a, b in runs]))
+    displacement = np.add.reduceat(estimate.displacement, firsts) / np.diff(runs)
+    trajectory = Trajectory.along(probe, job.chunks, displacement)
+    return replace(trajectory, raster=_raster(job, probe, bins, spikes))
+
+
+def over_time(job: Job) -> Trajectory:
+    rate = job.recording.sampling_rate
+    job.cut_into(Chunks(job.recording, round(Change.chunk_s * rate)))
+    return Trajectory.over_time(job.chunks, rate, job.recording.n_channels)
+
+
+def _locate(
+    job: Job, locator: Locator, read: Reader, chunks: Iterable[Chunk]
+) -> tuple[list[Chunk], list[Located]]:
+    """Short bins of time, and the spikes in each."""
+    results = job.workers.stream(lambda chunk: locator.by_bin(chunk, read(chunk)), chunks)
+    found = [pair for pairs in results for pair in pairs]
+    return [part for part, _ in found], [spikes for _, spikes in found]
+
+
+def _breaks(bins: list[Chunk]) -> NDArray:
+    return np.array(
+        [True] + [(a.segment, a.stop) != (b.segment, b.start) for a, b in pairwise(bins)]
+    )
+
+
+def _moves(estimate: Estimate) -> bool:
+    usual = np.median(estimate.displacement, axis=0)
+    has_moved = np.abs(estimate.displacement - usual) > Registration.still_um + 2 * estimate.sd
+    has_moved |= np.abs(usual) > Registration.jump_um + 2 * estimate.sd
+    return bool(has_moved.mean(axis=0).max() > Registration.still_share)
+
+
+def _doubts(probe: Probe, estimate: Estimate) -> list[str]:
+    notes, shanks = [], np.unique(probe.node_shanks)
+    for shank in shanks:
+        sd = estimate.sd[:, probe.node_shanks == shank].min(axis=1)
+        if (share := np.mean(sd > Registration.unsure_um)) > Registration.unsure_share:
+            where = f" on shank {shank}" if len(shanks) > 1 else ""
+            notes.append(
+                f"Motion{where} cannot be followed for {share:.0%} of the time: there are too few "
+                "spikes. If the probe moved then, units may be split or lose spikes."
+            )
+    return notes
+
+
+def _raster(job: Job, probe: Probe, bins: list[Chunk], spikes: list[Located]) -> NDArray:
+    """Rows of seconds, depth, log size and shank, for the drift map."""
+    starts = job.recording.segment_starts
+    middles = [starts[part.segment] + (part.start + part.stop) / 2 for part in bins]
+    times = np.repeat(middles, [len(found.depths) for found in spikes])
+    channels, depths, log_sizes = map(np.concatenate, zip(*spikes, strict=True))
+    some = slice(None, None, 1 + len(times) // _MOST_DRAWN)
+    columns = times[some] / job.recording.sampling_rate, depths[some], log_sizes[some]
+    return np.column_stack([*columns, probe.shanks[channels[some]]]).astype(np.float32)

@@ -1,0 +1,51 @@
+"""Motion that was not followed, as the units themselves show it."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ..detection.peaks import members
+from ..parameters import Limits, Registration
+from ..results.spike_table import SpikeTable
+from ..templates.bank import TemplateBank
+from .trajectory import Trajectory, nearest_knots
+
+
+def shares_missed(bank: TemplateBank, trajectory: Trajectory) -> tuple[NDArray, NDArray]:
+    """For each template, the share of its spikes that are too faint: overall, and at its best.
+
+    A spike scores N(sqrt(E), 1 + E sd^2) in sd of the noise. A footprint that is only a guess is
+    too small by its error, which is added back: a cell that falls silent has not faded.
+    """
+    energies = np.einsum("ukrc,ukrc->uk", bank.footprints, bank.footprints) + bank.errors
+    variances = (
+        1 + energies * np.maximum(bank.stats.amplitude_sd, Limits.amplitude_sd)[:, None] ** 2
+    )
+    missed = ndtr((Limits.least_score - np.sqrt(energies)) / np.sqrt(variances))
+    nodes = trajectory.values[:: 1 + len(trajectory.values) // 1000]
+    missed = np.take_along_axis(
+        missed, nearest_knots(bank.knots, bank.node_weights @ nodes.T), axis=1
+    )
+    return missed.mean(axis=1), missed.min(axis=1)
+
+
+def lost_at_a_jump(spikes: SpikeTable, n_units: int, sampling_rate: float) -> list[str]:
+    """A note, if at some moment many units end and many others begin."""
+    trains = [spikes.times[own] for own in members(spikes.labels, n_units)]
+    trains = [train for train in trains if len(train) >= Limits.fewest_spikes]
+    if len(trains) < 2 * Limits.fewest_units:
+        return []
+    # A few strays do not keep a unit going, and the next of its own may take a while.
+    starts, ends = np.array([np.quantile(train, [0.02, 0.98]) for train in trains]).T
+    slack, (first, last) = 0.1 * (ends - starts), spikes.times[[0, -1]]
+    moments = ends[:, None]
+    n_ending = ((np.abs(ends - moments) < slack) & (last - moments > 2 * slack)).sum(axis=1)
+    n_starting = ((np.abs(starts - moments) < slack) & (moments - first > 2 * slack)).sum(axis=1)
+    best = np.minimum(n_ending, n_starting).argmax()
+    if min(n_ending[best], n_starting[best]) < max(Limits.fewest_units, Limits.share * len(trains)):
+        return []
+    return [
+        f"Near {ends[best] / sampling_rate:.0f} s, {n_ending[best]} units end and "
+        f"{n_starting[best]} others begin. The probe may have jumped too far to follow (over "
+        f"{Registration.reach_um:g} um), so that one cell is two units."
+    ]

@@ -1,0 +1,89 @@
+"""Where along the probe each clear spike is, and how large."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..chunks import Chunk
+from ..detection.detector import aligned, find_events
+from ..detection.peaks import members
+from ..parameters import Detection, Registration
+from ..preprocessing.whitened import WhitenedTraces
+from ..preprocessing.windows import TICKS
+from .probe import Probe
+
+
+class Located(NamedTuple):
+    channels: NDArray = np.empty(0, np.int16)
+    depths: NDArray = np.empty(0, np.float32)  # in micrometres
+    log_sizes: NDArray = np.empty(0, np.float32)
+
+
+class Locator:
+    def __init__(self, whitened: WhitenedTraces, probe: Probe) -> None:
+        self._whitened, self._probe = whitened, probe
+        self._around = whitened.channels[:, : Registration.n_channels].copy()
+        self._start = whitened.before - whitened.core_length // 3
+        # Whitening has bent the law by which a spike fades, so it is undone.
+        mixing = np.array([whitened.whitener.mixing(channels) for channels in self._around])
+        self._unmixing = np.linalg.pinv(mixing)
+        self._unmixing *= (probe.shanks[self._around] == probe.shanks[:, None])[:, :, None]
+
+    def by_bin(self, chunk: Chunk, x: NDArray | None) -> list[tuple[Chunk, Located]]:
+        """The chunk in short bins of time, each with the largest spikes of its whitened traces."""
+        whitened = self._whitened
+        seconds = chunk.length / whitened.traces.recording.sampling_rate
+        bins = chunk.split(math.ceil(chunk.length / math.ceil(seconds / Registration.bin_s)))
+        if x is None:
+            return [(part, Located()) for part in bins]
+        peaks = find_events(whitened, x, Detection.for_unsorted)
+        most = math.ceil(Registration.spikes_per_channel_s * len(x) * seconds)
+        peaks = peaks.take(np.sort(np.argsort(-peaks.heights, kind="stable")[:most]))
+        at = whitened.within(chunk, aligned(whitened, x, peaks))
+        which = members(whitened.offsets(at) // bins[0].length, len(bins))
+        at = at._replace(ticks=at.ticks + self._start * TICKS)
+        found = self._locate(
+            at.labels, whitened.windows.cut(x, at, self._around, whitened.core_length)
+        )
+        return [
+            (part, Located(*(column[own] for column in found)))
+            for part, own in zip(bins, which, strict=True)
+        ]
+
+    def of_waveforms(self, peak_channel: int, waveforms: NDArray) -> Located:
+        """For whitened waveforms (n, channels of a neighbourhood, length)."""
+        whitened = self._whitened
+        cores = np.zeros((len(waveforms), len(self._around), whitened.core_length), np.float32)
+        cores[:, whitened.channels[peak_channel]] = waveforms[:, :, self._start :][
+            :, :, : cores.shape[2]
+        ]
+        channels = np.abs(cores).max(axis=2).argmax(axis=1)
+        return self._locate(channels, cores[np.arange(len(cores))[:, None], self._around[channels]])
+
+    def _locate(self, channels: NDArray, windows: NDArray) -> Located:
+        # Projecting on the peak channel's waveform leaves out most noise, and most other spikes.
+        own = windows[:, 0] / np.maximum(np.linalg.norm(windows[:, :1], axis=2), 1e-30)
+        sizes = np.abs(self._unmixing[channels] @ (windows @ own[:, :, None]))[:, :, 0].astype(
+            float
+        )
+        norms, probe = np.maximum(np.linalg.norm(sizes, axis=1), 1e-3), self._probe
+        across, along = (a[self._around[channels]] - a[channels, None] for a in (probe.x, probe.y))
+        depths = probe.y[channels] + _source_offsets(sizes / norms[:, None], across, along)
+        return Located(channels.astype(np.int16), depths.astype("f4"), np.log(norms).astype("f4"))
+
+
+def _source_offsets(sizes: NDArray, across: NDArray, along: NDArray) -> NDArray:
+    """Fit size = A / (r^2 + z^2) to each row, and return the source's place along the probe.
+
+    Its reciprocal is linear in (1, x, y, x^2 + y^2), and has an error of variance size^-4. Unlike
+    a centre of mass, this is not drawn towards the sites (Boussard et al. 2021 fit a like law).
+    """
+    reach = (np.abs(along) * (sizes > 0)).max(axis=1, keepdims=True) + 1e-3
+    x, y = across / reach, along / reach
+    design = np.stack([np.ones_like(x), x, y, x**2 + y**2], axis=2) * sizes[:, :, None] ** 2
+    normal = design.swapaxes(1, 2) @ design
+    normal += 1e-9 * (1 + normal * np.eye(4)) * np.eye(4)  # a single column says nothing of x
+    fit = np.linalg.solve(normal, design.swapaxes(1, 2) @ sizes[:, :, None])[:, :, 0]
+    return reach[:, 0] * np.clip(-fit[:, 2] / (2 * np.maximum(fit[:, 3], 1e-9)), -1, 1)

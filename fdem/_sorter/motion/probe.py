@@ -1,0 +1,64 @@
+"""The shanks of a probe, and the depths at which their motion is estimated."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..parameters import Neighbourhood, Registration
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Tissue moves along y. Motion is linear in depth between nodes, which each shank has."""
+
+    x: NDArray  # (channels,), in micrometres
+    y: NDArray
+    shanks: NDArray  # (channels,), counted from 0
+    node_depths: NDArray  # (nodes,), rising within each shank
+    node_shanks: NDArray
+
+    @classmethod
+    def of(
+        cls, positions: NDArray | None, groups: NDArray | None, channels: NDArray
+    ) -> Self | None:
+        """None unless most channels are on shanks that are long and dense enough to register."""
+        if positions is None:
+            return None
+        places = positions[channels]
+        y = places[:, min(1, places.shape[1] - 1)]
+        x = places[:, 0] if places.shape[1] > 1 else np.zeros_like(y)
+        keys = [_runs(axis) for axis in (x, *places.T[2:])]
+        keys += [] if groups is None else [np.unique(groups[channels], return_inverse=True)[1]]
+        shanks = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+        nodes = [_nodes(y[shanks == shank]) for shank in range(shanks.max() + 1)]
+        node_shanks = np.repeat(np.arange(len(nodes)), [len(depths) for depths in nodes])
+        if np.isin(shanks, node_shanks).mean() <= 0.5:
+            return None
+        return cls(x, y, shanks, np.concatenate(nodes), node_shanks)
+
+    def weights(self, depths: NDArray, shanks: NDArray) -> NDArray:
+        """(n, nodes): the share of each node in the displacement at these places."""
+        weights = np.zeros((len(depths), len(self.node_depths)))
+        for shank in np.unique(self.node_shanks):
+            on, nodes = shanks == shank, np.flatnonzero(self.node_shanks == shank)
+            for node, hat in zip(nodes, np.eye(len(nodes)), strict=True):
+                weights[on, node] = np.interp(depths[on], self.node_depths[nodes], hat)
+        return weights
+
+
+def _runs(values: NDArray) -> NDArray:
+    """Numbers the groups of values that no gap wider than a neighbourhood parts."""
+    distinct, which = np.unique(values, return_inverse=True)
+    return np.cumsum(np.diff(distinct, prepend=distinct[0]) > Neighbourhood.radius_um)[which]
+
+
+def _nodes(depths: NDArray) -> NDArray:
+    rows = np.unique(depths)
+    if len(rows) < Registration.fewest_rows or np.median(np.diff(rows)) > Registration.widest_um:
+        return np.empty(0)
+    count = 1 + int(np.ptp(rows) // Registration.node_spacing_um)
+    nodes = np.linspace(rows[0], rows[-1], count) if count > 1 else rows.mean(keepdims=True)
+    # Banks of sites may lie far apart, with nothing to register between them.
+    return nodes[np.abs(nodes[:, None] - rows).min(axis=1) < Registration.node_spacing_um]

@@ -1,0 +1,76 @@
+"""The drift of every chunk: the one number that a template's footprint depends on.
+
+On a probe it is the displacement at the template's depth, in micrometres. Without the geometry
+for that it is the time, in seconds. In a still recording it is 0.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..chunks import Chunk, Chunks
+from ..parameters import Footprints
+from .probe import Probe
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    chunks: Chunks
+    values: NDArray  # (chunks, nodes)
+    knots: NDArray  # evenly spaced drifts, at which footprints are kept
+    probe: Probe | None = None  # if drift is displacement
+    raster: NDArray = field(default_factory=lambda: np.empty((0, 4)))  # of the spikes that show it
+
+    @classmethod
+    def still(cls, chunks: Chunks) -> Self:
+        return cls(chunks, np.broadcast_to(0.0, (len(chunks), 1)), np.zeros(1))
+
+    @classmethod
+    def along(cls, probe: Probe, chunks: Chunks, displacement: NDArray) -> Self:
+        room = Footprints.knot_um  # for corrections
+        knots = knots_between(displacement.min() - room, displacement.max() + room)
+        return cls(chunks, displacement, knots, probe)
+
+    @classmethod
+    def over_time(cls, chunks: Chunks, sampling_rate: float, n_channels: int) -> Self:
+        seconds = chunks.middles() / sampling_rate
+        most = Footprints.most_time_knots[n_channels <= 16]
+        count = min(2 + int(seconds[-1] / Footprints.knot_s), most)
+        return cls(chunks, seconds[:, None], np.linspace(0, seconds[-1] + seconds[0], count))
+
+    @property
+    def is_still(self) -> bool:
+        return len(self.knots) == 1
+
+    def at(self, chunk: Chunk) -> NDArray:
+        """(nodes,)"""
+        return self.values[self.chunks.index(chunk)]
+
+    def node_weights(self, channels: NDArray) -> NDArray:
+        """(channels, nodes): the share of each node in the drift there."""
+        if self.probe is None:
+            return np.ones((len(channels), 1))
+        return self.probe.weights(self.probe.y[channels], self.probe.shanks[channels])
+
+    def covering(self, knots: NDArray) -> Self:
+        """With these knots too."""
+        low, high = min(knots[0], self.knots[0]), max(knots[-1], self.knots[-1])
+        return replace(self, knots=knots_between(low, high))
+
+    def with_values(self, refined: dict[Chunk, NDArray]) -> Self:
+        if self.probe is None or not refined:
+            return self
+        values = self.values.copy()
+        values[[self.chunks.index(chunk) for chunk in refined]] = list(refined.values())
+        return replace(self, values=values)
+
+
+def knots_between(low_um: float, high_um: float) -> NDArray:
+    spacing = Footprints.knot_um
+    return spacing * np.arange(np.floor(low_um / spacing), np.ceil(high_um / spacing) + 1)
+
+
+def nearest_knots(knots: NDArray, drifts: NDArray) -> NDArray:
+    return np.rint(np.interp(drifts, knots, np.arange(len(knots)))).astype(np.intp)

@@ -1,0 +1,50 @@
+"""From the matches of templates to the default method's outcome."""
+
+import numpy as np
+
+from ..._checks import listing
+from ..curation.units import UnitMap
+from ..job import Job
+from ..matching.sweep import Matched
+from ..motion.limits import lost_at_a_jump, shares_missed
+from ..parameters import Limits
+from ..templates.bank import TemplateBank
+from .motion import Motion
+from .serialisation import to_arrays
+from .spike_table import Outcome, Waveforms
+
+
+def outcome_of(
+    job: Job, bank: TemplateBank, units: UnitMap, matched: Matched, waveforms: Waveforms
+) -> Outcome:
+    """Adds the job's notes on motion that was not followed."""
+    trajectory, rate, n_units = (
+        matched.trajectory,
+        job.recording.sampling_rate,
+        len(waveforms.values),
+    )
+    learned, motion, fades = to_arrays(bank, units), None, np.zeros(n_units, bool)
+    spikes = units.apply(matched.spikes, bank, trajectory, job.recording.n_samples)
+    if job.follows_motion:
+        job.notes += lost_at_a_jump(spikes, n_units, rate)
+    if not trajectory.is_still:
+        # A unit fades if even the best of its templates does.
+        missed, at_best = np.ones((2, n_units))
+        is_unit = units.numbers >= 0
+        for of_units, of_templates in zip(
+            (missed, at_best), shares_missed(bank, trajectory), strict=True
+        ):
+            np.minimum.at(of_units, units.numbers[is_unit], of_templates[is_unit])
+        fades = missed > Limits.most_missed
+        if len(leaving := np.flatnonzero(fades & (at_best < Limits.clear))):
+            job.notes.append(
+                f"Unit {listing(leaving)}: drifts off the probe or away from its sites for part of "
+                "the recording, and spikes are missed there."
+            )
+    if probe := trajectory.probe:
+        times_s = trajectory.chunks.middles() / rate
+        motion = Motion(times_s, probe.node_depths, trajectory.values, probe.node_shanks)
+        learned["raster"] = trajectory.raster
+    if job.groups is not None:
+        learned["groups"] = np.unique(job.groups, return_inverse=True)[1]
+    return Outcome(spikes, waveforms, learned, motion, fades)

@@ -1,0 +1,99 @@
+"""The mean waveform of each group of training spikes, at each knot that it has spikes at."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..clustering.grouping import Group
+from ..clustering.training_spikes import ChunkResult
+from ..job import Job
+from ..motion.trajectory import Trajectory, nearest_knots
+from ..parameters import Templates
+from ..preprocessing.windows import Placements
+from .bank import TemplateBank
+from .sample import Sample
+from .template import Means
+
+
+def mean_waveforms(
+    job: Job,
+    sample: Sample,
+    trajectory: Trajectory,
+    bank: TemplateBank | None,
+    results: list[ChunkResult],
+    groups: list[Group],
+) -> list[Means]:
+    """Overlapping spikes would blur a plain mean, so it is the mean residual plus the template."""
+    whitened, knots = sample.whitened, trajectory.knots
+    sizes = [len(result.training.ticks) for result in results]
+    columns = [
+        (r.training.drifts, r.training.matched_drifts, r.training.amplitudes) for r in results
+    ]
+    drifts, matched_drifts, amplitudes = map(np.concatenate, zip(*columns, strict=True))
+
+    # A row of the sums is for one group at one knot.
+    rows, summaries = np.full(len(drifts), -1), []
+    channels: list[NDArray] = []
+    usual: list[NDArray] = []
+    for group in groups:
+        spikes = group.indices
+        _, which, counts = np.unique(
+            nearest_knots(knots, drifts[spikes]), return_inverse=True, return_counts=True
+        )
+        rows[spikes] = len(channels) + which
+        summaries.append(
+            [np.bincount(which, a[spikes]) / counts for a in (drifts, matched_drifts, amplitudes)]
+        )
+        around = whitened.channels[group.peak_channel]
+        beyond_core = (0, len(around) - len(group.residual_energy))
+        energy = Templates.usual_residual * np.pad(group.residual_energy, beyond_core, "minimum")
+        channels += [around] * len(counts)
+        usual += [Templates.usual_noise * whitened.row_energy + energy] * len(counts)
+    labels = np.split(rows, np.cumsum(sizes)[:-1])
+    sums, totals = _sum_residuals(
+        job, sample, bank, results, labels, np.array(channels), np.array(usual)
+    )
+
+    found, first = [], 0
+    for group, (drifts, matched_at, scales) in zip(groups, summaries, strict=True):
+        own = slice(first, first := first + len(drifts))
+        waveforms, weights = sums[own], np.maximum(totals[own], 1e-12)
+        waveforms /= weights[:, :, None]
+        if bank and group.label < len(bank):
+            waveforms += bank.templates[group.label].waveforms_at(knots, matched_at)
+        waveforms *= scales[:, None, None] * whitened.in_group[group.peak_channel, :, None]
+        found.append(Means(drifts, waveforms, weights))
+    return found
+
+
+def _sum_residuals(
+    job: Job,
+    sample: Sample,
+    bank: TemplateBank | None,
+    results: list[ChunkResult],
+    rows_by_chunk: list[NDArray],
+    channels: NDArray,
+    usual: NDArray,
+) -> tuple[NDArray, NDArray]:
+    """Read the sample again, and sum what the fitting spikes leave around each row's members."""
+    whitened = sample.whitened
+    still = bank.at_knots(0) if bank and len(bank.knots) == 1 else None
+
+    def sum_chunk(task: tuple[ChunkResult, NDArray]) -> tuple[NDArray, NDArray, NDArray]:
+        result, labels = task
+        x = sample.read(result.chunk)
+        assert x is not None
+        if bank:
+            (still or bank.at(result.matched)).subtract(x, result.spikes)
+        at = Placements(result.training.ticks, labels, result.training.amplitudes).take(labels >= 0)
+        rows, labels = np.unique(at.labels, return_inverse=True)
+        at = at._replace(labels=labels)
+        return rows, *whitened.windows.sum(x, at, channels[rows], whitened.length, usual[rows])
+
+    sums, weights = np.zeros((*channels.shape, whitened.length), np.float32), np.zeros(usual.shape)
+    for rows, chunk_sums, chunk_weights in job.workers.stream(
+        sum_chunk, zip(results, rows_by_chunk, strict=True)
+    ):
+        for row, more in zip(rows, chunk_sums, strict=True):
+            sums[row] += more
+        weights[rows] += chunk_weights
+    return sums, weights

@@ -1,0 +1,135 @@
+"""All templates as arrays, and what they look like in one chunk."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._kernels.arrays import FLOAT32
+from ..motion.probe import Probe
+from ..parameters import Templates
+from ..preprocessing.filter_bank import FilterBank
+from ..preprocessing.whitened import WhitenedTraces
+from ..preprocessing.windows import TAPS, Placements
+from .template import SpikeStats, Template
+
+
+class TemplateBank:
+    """There is at least one template. Components past a template's rank are 0."""
+
+    def __init__(
+        self,
+        whitened: WhitenedTraces,
+        templates: Sequence[Template],
+        knots: NDArray,
+        probe: Probe | None,
+    ) -> None:
+        self.whitened, self.templates, self.knots, self.probe = whitened, templates, knots, probe
+        self.peak_channels = np.array([template.peak_channel for template in templates])
+        self.channels = whitened.channels[self.peak_channels]
+        self.ranks = np.array([len(template.temporal) for template in templates], np.int32)
+        size, rank = len(templates), self.ranks.max()
+        self.footprints = np.zeros((size, len(knots), rank, self.channels.shape[1]), FLOAT32)
+        self.temporal = np.zeros((size, rank, whitened.length), FLOAT32)
+        for u, template in enumerate(templates):
+            self.footprints[u, :, : self.ranks[u]] = template.footprints
+            self.temporal[u, : self.ranks[u]] = template.temporal
+        self.padded_temporal = np.pad(self.temporal, ((0, 0), (0, 0), (TAPS, TAPS)))
+        self.errors = np.array([template.errors for template in templates])
+        self.stats: Any = SpikeStats(*np.array([template.stats for template in templates], float).T)
+        self.usual_knots = np.array([template.usual_knot for template in templates])
+        self.node_weights = np.ones((size, 1))
+        if probe:
+            depths = np.array([template.depth for template in templates])
+            self.node_weights = probe.weights(depths, probe.shanks[self.peak_channels])
+
+    def __len__(self) -> int:
+        return len(self.templates)
+
+    @property
+    def is_over_time(self) -> bool:
+        return self.probe is None and len(self.knots) > 1
+
+    def filters(self, footprints: NDArray) -> FilterBank:
+        """Footprints (templates, rank, channels) as filters on just the channels that hear them."""
+        is_used = footprints.any(axis=1)
+        widths = np.maximum(is_used.sum(axis=1), 1).astype(np.int32)
+        order = np.argsort(~is_used, axis=1, kind="stable")[:, : widths.max()]
+        each = np.arange(len(self))[:, None]
+        spatial = np.ascontiguousarray(footprints[each, :, order].swapaxes(1, 2))
+        return FilterBank(self.channels[each, order], widths, spatial, self.temporal, self.ranks)
+
+    def at(self, nodes: NDArray) -> "Snapshot":
+        """Given the drift at each node."""
+        return Snapshot(self, self.node_weights @ nodes)
+
+    def at_knots(self, knots: NDArray | int) -> "Snapshot":
+        return Snapshot(self, np.broadcast_to(self.knots[knots], len(self)))
+
+
+class Residuals(NamedTuple):
+    """What the spikes of some templates leave, along those templates' temporal shapes."""
+
+    labels: NDArray  # (n,)
+    sums: NDArray  # (n, rank, channels), each spike weighted by its amplitude
+    weights: NDArray  # (n, channels): sums / weights is the least-squares residual
+    n_spikes: NDArray  # (n,)
+    amplitudes: NDArray  # (n,): their sum
+
+
+class Snapshot:
+    """Each template at one drift, by linear interpolation between knots."""
+
+    def __init__(self, bank: TemplateBank, drifts: NDArray) -> None:
+        self.bank, self.drifts, each = bank, drifts, np.arange(len(bank))
+        places = np.interp(drifts, bank.knots, np.arange(len(bank.knots)))
+        self._below = np.minimum(places.astype(np.intp), max(len(bank.knots) - 2, 0))
+        self._above = np.minimum(self._below + 1, len(bank.knots) - 1)
+        share = (places - self._below).astype(FLOAT32)
+        below, above = bank.footprints[each, self._below], bank.footprints[each, self._above]
+        self.footprints = below + share[:, None, None] * (above - below)
+        self.errors = (1 - share) * bank.errors[each, self._below]
+        self.errors += share * bank.errors[each, self._above]
+        # The part of the error that comes of being away from where it was learned.
+        self.guessed = np.maximum(self.errors - bank.errors[each, bank.usual_knots], 0)
+
+        self.filters = bank.filters(self.footprints)
+        self._padded = self.filters.spatial.swapaxes(1, 2) @ bank.padded_temporal
+
+    def heights(self, labels: NDArray, channels: NDArray) -> NDArray:
+        """The largest magnitude of each of these templates on its channel, in noise sd."""
+        is_there = self.filters.channels[labels] == np.reshape(channels, (-1, 1))
+        rows = self._padded[labels, is_there.argmax(axis=1)]
+        return np.abs(rows).max(axis=1) * is_there.any(axis=1) / self.bank.whitened.noise
+
+    def slopes(self, labels: NDArray) -> NDArray:
+        """The derivative of these templates' footprints in drift."""
+        footprints, spacing = self.bank.footprints, self.bank.knots[1] - self.bank.knots[0]
+        change = footprints[labels, self._above[labels]] - footprints[labels, self._below[labels]]
+        return change / spacing
+
+    def subtract(self, x: NDArray, spikes: Placements, sign: int = 1) -> None:
+        negated = spikes._replace(amplitudes=-sign * spikes.amplitudes)
+        self.bank.whitened.windows.add(
+            x, negated, self.filters.channels, self.filters.n_channels, self._padded
+        )
+
+    def residuals(self, x: NDArray, spikes: Placements) -> Residuals:
+        """x has had the spikes subtracted."""
+        bank, whitened = self.bank, self.bank.whitened
+        labels, rows = np.unique(spikes.labels, return_inverse=True)
+        usual = Templates.usual_noise * whitened.row_energy
+        usual += Templates.usual_residual * (bank.stats.misfit[labels] + self.errors[labels])
+        channels = bank.channels[labels]
+        sums, weights = whitened.windows.sum(
+            x,
+            spikes._replace(labels=rows),
+            channels,
+            whitened.length,
+            np.repeat(usual[:, None], channels.shape[1], axis=1),
+        )
+        sums = bank.temporal[labels] @ sums.swapaxes(1, 2)
+        return Residuals(
+            labels, sums, weights, np.bincount(rows), np.bincount(rows, spikes.amplitudes)
+        )
