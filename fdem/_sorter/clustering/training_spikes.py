@@ -13,7 +13,7 @@ from ..matching.matcher import Matcher, Matchers
 from ..matching.residual import misfits, unexplained
 from ..motion.refinement import correction
 from ..motion.trajectory import Trajectory
-from ..parameters import Detection
+from ..parameters import Detection, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import Placements
 from ..templates.bank import TemplateBank
@@ -71,8 +71,10 @@ def collect_everywhere(
             chunk, nodes, corrected, spikes, TrainingSpikes(*at, times, *drifts, features)
         )
 
-    tasks = [(chunk, trajectory.at(chunk)) for chunk in chunks]
-    return [found for found in job.workers.stream(collect, tasks) if found]
+    results = {
+        r.chunk: r for r in job.workers.stream(collect, trajectory.held(chunks).items()) if r
+    }
+    return [results[chunk] for chunk in chunks if chunk in results]
 
 
 def _take_out_known(
@@ -82,7 +84,9 @@ def _take_out_known(
     whitened, snapshot, spikes = matcher.whitened, matcher.snapshot, matcher.match(x)
     snapshot.subtract(x, spikes)
     if matcher.bank.probe:
-        nodes = nodes + correction(snapshot, snapshot.residuals(x, spikes))
+        nodes = nodes + correction(
+            snapshot, snapshot.residuals(x, spikes, Registration.correcting_channels)
+        )
     events = find_events(whitened, x, Detection.for_learning)
     if (poor := misfits(matcher, spikes, events)).any():
         snapshot.subtract(x, spikes.take(poor), sign=-1)

@@ -90,11 +90,15 @@ class Matcher:
 
 
 class Matchers:
-    """The matcher for any drift. Still templates need only one."""
+    """The matcher for any drift. Successive chunks often share one, so the latest are kept."""
 
     def __init__(self, bank: TemplateBank) -> None:
         self.bank = bank
-        self._still = Matcher(bank.at_knots(0)) if len(bank.knots) == 1 else None
+        self._latest: list[tuple[bytes, Matcher]] = []
 
     def at(self, nodes: NDArray) -> Matcher:
-        return self._still or Matcher(self.bank.at(nodes))
+        key = nodes.tobytes()
+        if (matcher := dict(self._latest).get(key)) is None:
+            matcher = Matcher(self.bank.at(nodes))
+            self._latest = [*self._latest[-2:], (key, matcher)]  # whole, as threads share it
+        return matcher

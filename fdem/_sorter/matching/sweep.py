@@ -44,10 +44,10 @@ def match_everywhere(
 ) -> Matched:
     """The waveforms are means over the `averaged` chunks, near each template's usual drift."""
     whitened, matchers, averager = bank.whitened, Matchers(bank), RawAverager(bank, noise)
-    to_average = set(averaged)
+    to_average, held = set(averaged), {} if trajectory.is_still else trajectory.held(job.chunks)
 
     def work(chunk: Chunk) -> tuple[SpikeTable, NDArray, tuple | None]:
-        nodes = trajectory.at(chunk)
+        nodes = held.get(chunk, trajectory.values[0])
         if (piece := whitened.read(chunk)) is None:
             return all_gap(whitened.traces, chunk), nodes, None
         x = whitened.whitener.apply(piece)
@@ -83,7 +83,10 @@ def _match_and_subtract(
         matcher.snapshot.subtract(x, spikes)
         if matchers.bank.probe is None:
             break
-        change = correction(matcher.snapshot, matcher.snapshot.residuals(x, spikes))
+        change = correction(
+            matcher.snapshot,
+            matcher.snapshot.residuals(x, spikes, Registration.correcting_channels),
+        )
         nodes = nodes + change
         if np.sqrt(np.mean(change**2)) < Registration.rematch_um or not tries_left:
             break

@@ -39,13 +39,15 @@ def lost_at_a_jump(spikes: SpikeTable, n_units: int, sampling_rate: float) -> li
     starts, ends = np.array([np.quantile(train, [0.02, 0.98]) for train in trains]).T
     slack, (first, last) = 0.1 * (ends - starts), spikes.times[[0, -1]]
     moments = ends[:, None]
-    n_ending = ((np.abs(ends - moments) < slack) & (last - moments > 2 * slack)).sum(axis=1)
-    n_starting = ((np.abs(starts - moments) < slack) & (moments - first > 2 * slack)).sum(axis=1)
-    best = np.minimum(n_ending, n_starting).argmax()
-    if min(n_ending[best], n_starting[best]) < max(Limits.fewest_units, Limits.share * len(trains)):
+    ending = (np.abs(ends - moments) < slack) & (last - moments > 2 * slack)
+    starting = (np.abs(starts - moments) < slack) & (moments - first > 2 * slack)
+    best = np.minimum(ending.sum(axis=1), starting.sum(axis=1)).argmax()
+    ends, starts = ends[ending[best]], starts[starting[best]]
+    if min(len(ends), len(starts)) < max(Limits.fewest_units, Limits.share * len(trains)):
         return []
+    seconds = (np.median(ends) + np.median(starts)) / 2 / sampling_rate
     return [
-        f"Near {ends[best] / sampling_rate:.0f} s, {n_ending[best]} units end and "
-        f"{n_starting[best]} others begin. The probe may have jumped too far to follow (over "
-        f"{Registration.reach_um:g} um), so that one cell is two units."
+        f"Near {seconds:.0f} s, {len(ends)} units end and {len(starts)} others begin. The probe "
+        f"may have jumped too far to follow (over {Registration.reach_um:g} um), so that one cell "
+        "is two units."
     ]

@@ -18,7 +18,8 @@ def correction(snapshot: Snapshot, residuals: Residuals) -> NDArray:
     if bank.probe is None or len(labels) == 0:
         return np.zeros(bank.node_weights.shape[1])
     own, slopes = snapshot.footprints[labels], snapshot.slopes(labels)
-    along = (own * slopes).sum(axis=(1, 2)) / ((own**2).sum(axis=(1, 2)) + 1e-9)
+    counted = own * residuals.weights[:, None]
+    along = (counted * slopes).sum(axis=(1, 2)) / ((counted * own).sum(axis=(1, 2)) + 1e-9)
     slopes = slopes - along[:, None, None] * own
     information = (slopes**2 * residuals.weights[:, None]).sum(axis=(1, 2)) + 1e-9
     moves = (slopes * residuals.sums).sum(axis=(1, 2)) / information

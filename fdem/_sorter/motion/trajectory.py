@@ -4,6 +4,7 @@ On a probe it is the displacement at the template's depth, in micrometres. Witho
 for that it is the time, in seconds. In a still recording it is 0.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..chunks import Chunk, Chunks
-from ..parameters import Footprints
+from ..parameters import Footprints, Registration
 from .probe import Probe
 
 
@@ -47,6 +48,16 @@ class Trajectory:
     def at(self, chunk: Chunk) -> NDArray:
         """(nodes,)"""
         return self.values[self.chunks.index(chunk)]
+
+    def held(self, chunks: Iterable[Chunk]) -> dict[Chunk, NDArray]:
+        """In time order, each with a drift that changes only once it is too far from its own."""
+        slack, held = Registration.hold_knots * np.diff(self.knots[:2]).sum(), {}
+        nodes = np.full(self.values.shape[1], np.inf)
+        for chunk in sorted(chunks):
+            if np.abs(self.at(chunk) - nodes).max() > slack:
+                nodes = self.at(chunk)
+            held[chunk] = nodes
+        return held
 
     def node_weights(self, channels: NDArray) -> NDArray:
         """(channels, nodes): the share of each node in the drift there."""

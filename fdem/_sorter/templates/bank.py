@@ -115,21 +115,19 @@ class Snapshot:
             x, negated, self.filters.channels, self.filters.n_channels, self._padded
         )
 
-    def residuals(self, x: NDArray, spikes: Placements) -> Residuals:
-        """x has had the spikes subtracted."""
+    def residuals(self, x: NDArray, spikes: Placements, width: int | None = None) -> Residuals:
+        """x has had the spikes subtracted. Only the `width` strongest channels get any weight."""
         bank, whitened = self.bank, self.bank.whitened
         labels, rows = np.unique(spikes.labels, return_inverse=True)
-        usual = Templates.usual_noise * whitened.row_energy
-        usual += Templates.usual_residual * (bank.stats.misfit[labels] + self.errors[labels])
-        channels = bank.channels[labels]
-        sums, weights = whitened.windows.sum(
-            x,
-            spikes._replace(labels=rows),
-            channels,
-            whitened.length,
-            np.repeat(usual[:, None], channels.shape[1], axis=1),
-        )
-        sums = bank.temporal[labels] @ sums.swapaxes(1, 2)
+        footprints, each = self.footprints[labels], np.arange(len(labels))[:, None]
+        strongest = np.argsort(-(footprints**2).sum(axis=1), axis=1, kind="stable")[:, :width]
+        usual = Templates.usual_residual * (bank.stats.misfit + self.errors)[labels, None]
+        usual = usual + np.full(strongest.shape, Templates.usual_noise * whitened.row_energy)
+        channels, at = bank.channels[labels[:, None], strongest], spikes._replace(labels=rows)
+        windows, counted = whitened.windows.sum(x, at, channels, whitened.length, usual)
+        sums, weights = np.zeros_like(footprints), np.zeros_like(footprints[:, 0])
+        sums[each, :, strongest] = windows @ bank.temporal[labels].swapaxes(1, 2)
+        weights[each, strongest] = counted
         return Residuals(
             labels, sums, weights, np.bincount(rows), np.bincount(rows, spikes.amplitudes)
         )

@@ -65,8 +65,9 @@ def _moving_field(
     on_shank = probe.shanks[around] == probe.shanks[peak_channel]
     energies = (seen.means**2).sum(axis=1)
     shares = seen.weights[:, None] * energies**2 * on_shank + 1e-30
-    x = probe.x[around] - np.average(probe.x[around], weights=shares.sum(axis=0))
-    depth = np.average(probe.y[around] - seen.drifts[:, None], weights=shares)
+    shares /= shares.sum()
+    x = probe.x[around] - probe.x[around] @ shares.sum(axis=0)
+    depth = ((probe.y[around] - seen.drifts[:, None]) * shares).sum()
     y = probe.y[around] - depth - np.append(seen.drifts, knots)[:, None]
     near = np.flatnonzero(on_shank & (np.abs(y).min(axis=0) < Footprints.window_um))
     basis = whitened.whitener.mixing(around[near]) @ _field_basis(x[near], y[:, near])
