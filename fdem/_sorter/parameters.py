@@ -327,6 +327,8 @@ class Linking:
     # The shares of their energy by which pieces of one cell may differ: always; if they never fire
     # at the same drifts; and in multiples of their errors. Higher: fewer pieces, more false links.
     twin, at_edges, errors = 0.01, 0.08, 2.0
+    # What each knot between two pieces counts for, in choosing among partners.
+    per_knot = 0.02
     # What a difference in size counts for, beside one in shape. Higher: fewer links.
     size_weight = 0.25
 

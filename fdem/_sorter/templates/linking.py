@@ -29,37 +29,39 @@ class Candidate(NamedTuple):
 def linked(
     whitened: WhitenedTraces, trajectory: Trajectory, candidates: list[Candidate]
 ) -> list[Candidate]:
-    """Pool pairs, the best first, and compare again: a pooled template is better known."""
+    """Pool the surest pairs, and compare again: a pooled template is better known."""
     while len(candidates) > 1:
         templates = [candidate.template for candidate in candidates]
-        compared = Comparison.of(
-            TemplateBank(whitened, templates, trajectory.knots, trajectory.probe)
-        )
-        free, pooled = set(range(len(candidates))), []
-        for pair in _meeting_pairs(compared, templates):
-            if free.issuperset(pair):
-                free -= set(pair)
-                u, v = sorted(pair, key=lambda w: -templates[w].stats.n_spikes)
-                pooled.append(
-                    _pooled(whitened, trajectory, candidates[u], candidates[v], compared.lags[u, v])
-                )
-        if not pooled:
+        bank = TemplateBank(whitened, templates, trajectory.knots, trajectory.probe)
+        compared = Comparison.of(bank)
+        if not len(pairs := _surest_pairs(compared, np.array([t.counts for t in templates]))):
             break
-        candidates = [candidates[u] for u in sorted(free)] + pooled
+        pooled = []
+        for pair in pairs:
+            u, v = sorted(pair, key=lambda w: -templates[w].stats.n_spikes)
+            lag = compared.lags[u, v]
+            pooled.append(_pooled(whitened, trajectory, candidates[u], candidates[v], lag))
+        candidates = [candidates[u] for u in np.setdiff1d(range(len(bank)), pairs)] + pooled
     return candidates
 
 
-def _meeting_pairs(compared: Comparison, templates: list[Template]) -> list[list[int]]:
+def _surest_pairs(compared: Comparison, counts: NDArray) -> NDArray:
+    """(n, 2): pairs that meet, and that are each other's best partner."""
     similarity, energies, doubt, _ = compared
-    mean = np.sqrt(energies * energies.T)
-    # |u - v|^2 / mean energy, with a difference in size counting for less: it is less sure.
+    # |u - v|^2 over their mean energy, with a difference in size counting for less.
     distance = 2 * (1 - similarity) + Linking.size_weight * np.log(energies / energies.T) ** 2 / 4
-    allowed = Pruning.same / mean + Linking.twin + Linking.errors * doubt
+    allowed = Pruning.same / np.sqrt(energies * energies.T) + Linking.twin + Linking.errors * doubt
     # Pieces that seldom fire at the same drifts meet only at their edges, where they lag behind.
-    roots = np.sqrt([template.counts / template.counts.sum() for template in templates])
-    allowed += Linking.at_edges * (1 - roots @ roots.T) ** 2
-    pairs = np.argwhere(np.triu((distance < allowed) & (similarity > Curation.alike), k=1))
-    return pairs[np.argsort(distance[tuple(pairs.T)], kind="stable")].tolist()
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    allowed += Linking.at_edges * (1 - np.sqrt(shares) @ np.sqrt(shares).T) ** 2
+    # One cell may come to look as another did before, so near pieces go first.
+    low, high = ((shares.cumsum(axis=1) > share).argmax(axis=1) for share in (0.02, 0.98))
+    gaps = np.maximum(np.maximum(low[:, None] - high, low - high[:, None]) - 1, 0)
+    costs = distance + Linking.per_knot * gaps
+    costs[(distance >= allowed) | (similarity <= Curation.alike)] = np.inf
+    each, best = np.arange(len(costs)), costs.argmin(axis=1)
+    is_pair = (best[best] == each) & (each < best) & (costs[each, best] < np.inf)
+    return np.column_stack([each, best])[is_pair]
 
 
 def _pooled(
