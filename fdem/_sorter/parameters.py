@@ -314,6 +314,11 @@ class Footprints:
     # The share of its peak energy by which a channel may stray from the field before the field
     # bends to it, and the scale of that straying. Higher share: a stiffer field.
     inexact, deviation_um = 1e-3, 15.0
+    # Spikes scatter by this share of their size, beyond the noise. Higher: smoother footprints.
+    scatter = 0.2
+    # The share of its energy by which a footprint may change in a knot of time unseen, and in all.
+    # Higher: looser links and matches across gaps.
+    wander, most_wander = 0.003, 0.03
     # Over time, the scales that are tried, in knots.
     time_scales = (3, 9, 27)
     # A silent channel near the cell may stray as if it had this share of the peak's energy.
@@ -327,6 +332,8 @@ class Linking:
     # The shares of their energy by which pieces of one cell may differ: always; if they never fire
     # at the same drifts; and in multiples of their errors. Higher: fewer pieces, more false links.
     twin, at_edges, errors = 0.01, 0.08, 2.0
+    # Pieces whose drifts overlap this much are compared at all of them. Higher: faster.
+    coexisting = 0.3
     # What each knot between two pieces counts for, in choosing among partners.
     per_knot = 0.02
     # What a difference in size counts for, beside one in shape. Higher: fewer links.

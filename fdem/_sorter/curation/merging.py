@@ -13,7 +13,7 @@ def merge_templates(
     usual: Matcher, trains: list[NDArray], n_samples: int
 ) -> tuple[NDArray, NDArray]:
     """For each template, the one that leads its neuron, and the samples that align it with that."""
-    similarity, _, doubt, mimics = Comparison.of(usual.bank)
+    similarity, _, _, mimics = Comparison.of(usual.bank)
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
     first, second = np.nonzero(np.triu(similarity > Curation.alike, k=1))
     for pair in np.argsort(-similarity[first, second], kind="stable"):
@@ -22,9 +22,7 @@ def merge_templates(
         if a == b:
             continue
         lag = lags[u] - round(mimics[u, v]) * usual.whitened.step - lags[v]
-        # Errors of a share e lower a similarity by e / 2, or by up to twice that.
-        at_best = similarity[u, v] + doubt[u, v] * (len(usual.bank.knots) > 1)
-        if _are_one_neuron(usual, [u, v], at_best, trains[a], trains[b] + lag, n_samples):
+        if _are_one_neuron(usual, [u, v], similarity[u, v], trains[a], trains[b] + lag, n_samples):
             trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
             lags[leaders == b] += lag
             leaders[leaders == b] = a
@@ -39,10 +37,12 @@ def _are_one_neuron(
     large, small = (a, b) if terms["energy"][0] > terms["energy"][1] else (b, a)
     # Where one hides in the other's misfit, a lack of overlaps means nothing.
     resolved = terms["energy"].min() > Curation.resolved * terms["misfit"].max()
+    # Under drift, pieces that are continuous have been linked; those left that take turns are two.
+    may_be_pieces = len(usual.bank.knots) == 1 and similarity > Curation.near_twins
     return (
         (resolved and _share_refractoriness(a, b, per_ms))
         or _ends_bursts(large, small, per_ms)
-        or (similarity > Curation.near_twins and _take_turns(a, b, per_ms, n_samples))
+        or (may_be_pieces and _take_turns(a, b, per_ms, n_samples))
     )
 
 

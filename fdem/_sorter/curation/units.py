@@ -93,6 +93,8 @@ def find_units(
     counts = np.bincount(leaders, [len(spikes) for spikes in by_template], n_templates)
     amplitudes = (found.amplitudes[spikes] for spikes in by_template)
     is_background = np.array(list(map(_is_background, matcher.terms, amplitudes)))
+    if len(bank.knots) > 1:  # Drift takes one that faint in and out of hearing.
+        is_background |= matcher.terms["energy"] < Curation.background_energy
     kept = np.flatnonzero((counts >= Clustering.smallest) & ~is_background)
     kept = kept[np.lexsort((-np.abs(peaks[kept]), channels[kept]))]
     numbers = np.where(is_background, _BACKGROUND, -1)

@@ -42,7 +42,13 @@ def smoothed(
         scales = [Footprints.deviation_um]
     else:
         fitted = np.average(seen.means, axis=0, weights=seen.weights)
-        errors = np.full(len(knots), fitted.size / seen.weights.sum())
+        # A cell that was steady while it was seen may still wander off, as a random walk does.
+        gaps = np.abs(knots[:, None] - seen.drifts) / (knots[1] - knots[0])
+        wander = Footprints.wander * (gaps + 1 / seen.weights).min(axis=1)
+        errors = (
+            fitted.size / seen.weights.sum()
+            + np.minimum(wander, Footprints.most_wander) * (fitted**2).sum()
+        )
         trend = Smoothed(np.broadcast_to(fitted, (len(knots), *fitted.shape)), errors, 0)
         scales = (knots[1] - knots[0]) * np.array(Footprints.time_scales)
     # Channels stray in proportion to their size, and those near a large one may grow.
@@ -122,16 +128,19 @@ def _deviations(
     """The posterior mean and error at the knots, for the likeliest scale and share of `sizes`.
 
     With K the prior correlation and N the weights, N^1/2 K N^1/2 = Q L Q^T makes the observations
-    z = Q^T N^1/2 y independent, of variance 1 + share size L.
+    z = Q^T N^1/2 y independent, of variance noise + share size L.
     """
     roots, best = np.sqrt(seen.weights), np.inf
+    noise = (1 + Footprints.scatter**2 * sizes.ravel()).astype(FLOAT32)
     shares = np.geomspace(1e-4, 3, 10, dtype=FLOAT32)
     for scale in scales:
         strengths, modes = np.linalg.eigh(
             _matern(seen.drifts, seen.drifts, scale) * np.outer(roots, roots)
         )
         z = ((modes.T * roots) @ seen.means.reshape(len(roots), -1)).astype(FLOAT32)
-        variances = 1 + shares[:, None, None] * np.outer(strengths.clip(0), sizes).astype(FLOAT32)
+        variances = noise + shares[:, None, None] * np.outer(strengths.clip(0), sizes).astype(
+            FLOAT32
+        )
         costs = (z**2 / variances + np.log(variances)).sum(axis=(1, 2))
         if costs.min() < best:
             best, i = costs.min(), costs.argmin()

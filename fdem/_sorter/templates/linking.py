@@ -34,7 +34,7 @@ def linked(
         templates = [candidate.template for candidate in candidates]
         bank = TemplateBank(whitened, templates, trajectory.knots, trajectory.probe)
         compared = Comparison.of(bank)
-        if not len(pairs := _surest_pairs(compared, np.array([t.counts for t in templates]))):
+        if not len(pairs := _surest_pairs(bank, compared)):
             break
         pooled = []
         for pair in pairs:
@@ -45,23 +45,45 @@ def linked(
     return candidates
 
 
-def _surest_pairs(compared: Comparison, counts: NDArray) -> NDArray:
+def _surest_pairs(bank: TemplateBank, compared: Comparison) -> NDArray:
     """(n, 2): pairs that meet, and that are each other's best partner."""
-    similarity, energies, doubt, _ = compared
-    # |u - v|^2 over their mean energy, with a difference in size counting for less.
-    distance = 2 * (1 - similarity) + Linking.size_weight * np.log(energies / energies.T) ** 2 / 4
-    allowed = Pruning.same / np.sqrt(energies * energies.T) + Linking.twin + Linking.errors * doubt
+    similarity, energies, doubt, lags = compared
+    counts = np.array([template.counts for template in bank.templates])
+    distance = _distance(similarity, energies / energies.T)
+    floor = Pruning.same / np.sqrt(energies * energies.T) + Linking.twin
     # Pieces that seldom fire at the same drifts meet only at their edges, where they lag behind.
     shares = counts / counts.sum(axis=1, keepdims=True)
-    allowed += Linking.at_edges * (1 - np.sqrt(shares) @ np.sqrt(shares).T) ** 2
+    shared = np.sqrt(shares) @ np.sqrt(shares).T
+    floor += Linking.at_edges * (1 - shared) ** 2
     # One cell may come to look as another did before, so near pieces go first.
     low, high = ((shares.cumsum(axis=1) > share).argmax(axis=1) for share in (0.02, 0.98))
     gaps = np.maximum(np.maximum(low[:, None] - high, low - high[:, None]) - 1, 0)
     costs = distance + Linking.per_knot * gaps
-    costs[(distance >= allowed) | (similarity <= Curation.alike)] = np.inf
+    costs[(distance >= floor + Linking.errors * doubt) | (similarity <= Curation.alike)] = np.inf
+    # Two cells may look alike in passing. One cell's pieces agree wherever both have spikes.
+    for u, v in np.argwhere(np.triu((costs < np.inf) & (shared > Linking.coexisting))):
+        if _excess_distance(bank, u, v, lags[u, v]) > floor[u, v]:
+            costs[u, v] = costs[v, u] = np.inf
     each, best = np.arange(len(costs)), costs.argmin(axis=1)
     is_pair = (best[best] == each) & (each < best) & (costs[each, best] < np.inf)
     return np.column_stack([each, best])[is_pair]
+
+
+def _excess_distance(bank: TemplateBank, u: int, v: int, lag: float) -> float:
+    """The distance less what the errors allow: its mean over the knots that the two share."""
+    a, b = bank.templates[u], bank.templates[v]
+    sources, is_shared = bank.whitened.shared_channels(b.peak_channel, a.peak_channel)
+    mimic = a.temporal @ _delayed(b.temporal[None], lag)[0].T @ b.footprints[:, :, sources]
+    energy_a, energy_b = ((t.footprints**2).sum(axis=(1, 2)) + 1e-6 for t in (a, b))
+    similarity = (a.footprints * mimic * is_shared).sum(axis=(1, 2)) / np.sqrt(energy_a * energy_b)
+    doubt = a.errors / energy_a + b.errors / energy_b
+    excess = _distance(similarity, energy_a / energy_b) - Linking.errors * doubt
+    return float(np.average(excess, weights=np.minimum(a.counts, b.counts)))
+
+
+def _distance(similarity: NDArray, energy_ratio: NDArray) -> NDArray:
+    """|u - v|^2 over their mean energy, with a difference in size counting for less."""
+    return 2 * (1 - similarity) + Linking.size_weight * np.log(energy_ratio) ** 2 / 4
 
 
 def _pooled(
