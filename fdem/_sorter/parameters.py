@@ -332,6 +332,8 @@ class Linking:
     # The shares of their energy by which pieces of one cell may differ: always; if they never fire
     # at the same drifts; and in multiples of their errors. Higher: fewer pieces, more false links.
     twin, at_edges, errors = 0.01, 0.08, 2.0
+    # Pieces further apart in depth are not compared. Higher: slower.
+    reach_um = 60.0
     # Pieces whose drifts overlap this much are compared at all of them. Higher: faster.
     coexisting = 0.3
     # What each knot between two pieces counts for, in choosing among partners.

@@ -34,6 +34,7 @@ def sort(job: Job, survey: Survey) -> Outcome:
     whitened = WhitenedTraces.learn(job, survey)
     learner = _learn(job, whitened)
     if not (bank := learner.bank):
+        job.notes.clear()  # with no units, what became of the motion is beside the point
         no_units = Waveforms.everywhere(np.empty((0, whitened.length * whitened.step, 1)))
         return Outcome(detect_everywhere(job, whitened, Detection.for_unsorted), no_units, {})
     matched = match_everywhere(job, bank, learner.trajectory, survey.noise, learner.sample.chunks)

@@ -1,4 +1,4 @@
-"""Joining the templates of one neuron, whose spikes change in a burst or as the probe drifts."""
+"""Joining the templates of one neuron, whose spikes change in a burst or over time."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,23 +6,23 @@ from scipy.special import pdtr
 
 from ..matching.matcher import Matcher
 from ..parameters import Curation, Matching
-from ..templates.comparison import Comparison
+from ..templates.comparison import like_pairs
 
 
 def merge_templates(
     usual: Matcher, trains: list[NDArray], n_samples: int
 ) -> tuple[NDArray, NDArray]:
     """For each template, the one that leads its neuron, and the samples that align it with that."""
-    similarity, _, _, mimics = Comparison.of(usual.bank)
+    first, second, _, similarity, mimics = like_pairs(usual.bank)
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
-    first, second = np.nonzero(np.triu(similarity > Curation.alike, k=1))
-    for pair in np.argsort(-similarity[first, second], kind="stable"):
+    for pair in np.argsort(-similarity, kind="stable"):
         u, v = sorted((first[pair], second[pair]), key=lambda w: -len(trains[leaders[w]]))
         a, b = leaders[u], leaders[v]
         if a == b:
             continue
-        lag = lags[u] - round(mimics[u, v]) * usual.whitened.step - lags[v]
-        if _are_one_neuron(usual, [u, v], similarity[u, v], trains[a], trains[b] + lag, n_samples):
+        mimic = round(mimics[pair]) * usual.whitened.step * (1 if u == first[pair] else -1)
+        lag = lags[u] - mimic - lags[v]
+        if _are_one_neuron(usual, [u, v], similarity[pair], trains[a], trains[b] + lag, n_samples):
             trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
             lags[leaders == b] += lag
             leaders[leaders == b] = a

@@ -41,9 +41,9 @@ class UnitMap(NamedTuple):
         ]
         stops = np.cumsum([chunk.length for chunk in trajectory.chunks])
         chunks = np.searchsorted(stops[:-1], found.times[matched], side="right")
-        knots = nearest_knots(bank.knots, trajectory.values @ bank.node_weights.T)[
-            chunks, templates
-        ]
+        knots = np.empty(len(templates), np.intp)
+        for weights, own in zip(bank.node_weights, members(templates, len(bank)), strict=True):
+            knots[own] = nearest_knots(bank.knots, trajectory.values @ weights)[chunks[own]]
         channels, gains = (
             np.array(table)[knots, templates] for table in zip(*by_knot, strict=True)
         )

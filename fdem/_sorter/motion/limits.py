@@ -17,7 +17,7 @@ def shares_missed(bank: TemplateBank, trajectory: Trajectory) -> tuple[NDArray, 
     A spike scores N(sqrt(E), 1 + E sd^2) in sd of the noise. A footprint that is only a guess is
     too small by its error, which is added back: a cell that falls silent has not faded.
     """
-    energies = np.einsum("ukrc,ukrc->uk", bank.footprints, bank.footprints) + bank.errors
+    energies = bank.energies + bank.errors
     variances = (
         1 + energies * np.maximum(bank.stats.amplitude_sd, Limits.amplitude_sd)[:, None] ** 2
     )

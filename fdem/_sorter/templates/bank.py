@@ -35,6 +35,7 @@ class TemplateBank:
         for u, template in enumerate(templates):
             self.footprints[u, :, : self.ranks[u]] = template.footprints
             self.temporal[u, : self.ranks[u]] = template.temporal
+        self.energies = np.einsum("ukrc,ukrc->uk", self.footprints, self.footprints) + 1e-6
         self.padded_temporal = np.pad(self.temporal, ((0, 0), (0, 0), (TAPS, TAPS)))
         self.errors = np.array([template.errors for template in templates])
         self.stats: Any = SpikeStats(*np.array([template.stats for template in templates], float).T)

@@ -1,48 +1,67 @@
-"""How alike templates are, when each is known at some drifts better than at others."""
+"""Which templates are alike, when each is known at some drifts better than at others."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import spans
 from ..matching.overlaps import overlap_tables, sizes_by_channel
-from ..parameters import Curation
+from ..parameters import Curation, Linking
 from .bank import TemplateBank
 
 
-class Comparison(NamedTuple):
-    """Of each pair (u, v) of templates, at the knot where the two are best known together."""
+class LikePairs(NamedTuple):
+    """Pairs u < v, each compared at the knot where the two are best known together."""
 
-    similarity: NDArray  # or 0, if they are plainly unlike
-    energies: NDArray  # of u
-    doubt: NDArray  # the shares of their energies by which they may be wrong, added
-    lags: NDArray  # of like pairs: u at 0 is best mimicked by v this many whitened samples later
+    u: NDArray
+    v: NDArray
+    knots: NDArray
+    similarity: NDArray
+    lags: NDArray  # u at 0 is best mimicked by v this many whitened samples later
 
-    @classmethod
-    def of(cls, bank: TemplateBank) -> Self:
-        whitened, each = bank.whitened, np.arange(len(bank))
-        energies = np.einsum("ukrc,ukrc->ku", bank.footprints, bank.footprints) + 1e-6
-        shares = (bank.errors.T / energies).astype(np.float32)
-        doubt, knots = shares[0, :, None] + shares[0], np.zeros((len(bank), len(bank)), np.int16)
-        for knot, own in enumerate(shares):
-            knots[own[:, None] + own < doubt] = knot
-            np.minimum(doubt, own[:, None] + own, out=doubt)
-        similarity, lags = np.zeros((2, *doubt.shape), np.float32)
-        for knot in np.unique(knots):
-            filters = bank.filters(bank.footprints[:, knot])
-            sizes = sizes_by_channel(filters, len(whitened.channels)) / np.sqrt(
-                energies[knot, :, None]
-            )
-            u, v = np.nonzero(np.triu((knots == knot) & (sizes @ sizes.T > Curation.alike), k=1))
-            values, *_, highest = overlap_tables(
-                filters, sizes.shape[1], u, v, np.zeros(len(u), np.float32), whitened.windows.shifts
-            )
-            values, u, v = (a[highest > 0] for a in (values[::2], u, v))
-            # The top of a parabola, as the best lag lies between samples.
-            best = values.argmax(axis=1)
-            early, top, late = (values[np.arange(len(u)), best + lag] for lag in (-1, 0, 1))
-            offsets = (early - late) / (2 * (early - 2 * top + late))
-            lags[u, v] = best - values.shape[1] // 2 + offsets
-            top += offsets * (late - early) / 4
-            similarity[u, v] = top / np.sqrt(energies[knot, u] * energies[knot, v])
-        return cls(similarity + similarity.T, energies[knots, each[:, None]], doubt, lags - lags.T)
+
+def like_pairs(bank: TemplateBank) -> LikePairs:
+    first, second = _near_pairs(bank)
+    doubt = (bank.errors / bank.energies).astype(np.float32)
+    knots = np.empty(len(first), np.intp)
+    for some in spans(len(first), 1 << 14):
+        knots[some] = (doubt[first[some]] + doubt[second[some]]).argmin(axis=1)
+    parts = [
+        _compared(bank, first[knots == k], second[knots == k], k) for k in np.union1d(knots, 0)
+    ]
+    return LikePairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _near_pairs(bank: TemplateBank) -> tuple[NDArray, ...]:
+    if bank.probe:
+        depths = np.array([template.depth for template in bank.templates], np.float32)
+        shanks = bank.probe.shanks[bank.peak_channels]
+        is_near = (np.abs(depths[:, None] - depths) < Linking.reach_um) & (
+            shanks[:, None] == shanks
+        )
+    else:
+        covers = np.zeros((len(bank), len(bank.whitened.channels)), bool)
+        np.put_along_axis(covers, bank.channels, True, axis=1)
+        is_near = covers[:, bank.peak_channels]
+    return np.nonzero(np.triu(is_near, k=1))
+
+
+def _compared(bank: TemplateBank, u: NDArray, v: NDArray, knot: int) -> LikePairs:
+    whitened, norms = bank.whitened, np.sqrt(bank.energies[:, knot])
+    filters, n_channels = bank.filters(bank.footprints[:, knot]), len(whitened.channels)
+    sizes, bounds = sizes_by_channel(filters, n_channels) / norms[:, None], np.empty(len(u))
+    for some in spans(len(u), 1 << 10):
+        bounds[some] = np.einsum("pc,pc->p", sizes[u[some]], sizes[v[some]])
+    u, v = u[bounds > Curation.alike], v[bounds > Curation.alike]
+    values, *_, highest = overlap_tables(
+        filters, n_channels, u, v, np.zeros(len(u), np.float32), whitened.windows.shifts
+    )
+    rows = np.flatnonzero(highest > Curation.alike * norms[u] * norms[v])
+    values, u, v = values[2 * rows], u[rows], v[rows]
+    # The top of a parabola, as the best lag lies between samples.
+    best = values.argmax(axis=1)
+    early, top, late = (values[np.arange(len(u)), best + lag] for lag in (-1, 0, 1))
+    offsets = (early - late) / (2 * (early - 2 * top + late))
+    similarity = (top + offsets * (late - early) / 4) / norms[u] / norms[v]
+    return LikePairs(u, v, np.full(len(u), knot), similarity, best - values.shape[1] // 2 + offsets)

@@ -40,9 +40,14 @@ class Learner:
         else:
             self._improve(self._collect(chunks[: 1 + int(Learning.first_share * len(chunks))]))
         for _ in range(Learning.later_rounds):
-            results = self._collect(chunks)
-            if unless_changing and self.bank and changes_over_time(self.bank, results):
-                return False
+            results: list[ChunkResult] = []
+            # Half of the sample is often enough to see a change.
+            half = len(chunks) // 2
+            for part in (chunks[:half], chunks[half:]) if unless_changing else [chunks]:
+                results += self._collect(part)
+                if unless_changing and self.bank and changes_over_time(self.bank, results):
+                    return False
+            unless_changing = False
             if self._improve(results):
                 break
         return True

@@ -11,10 +11,10 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from ..motion.trajectory import Trajectory, nearest_knots
-from ..parameters import Curation, Linking, Pruning
+from ..parameters import Linking, Pruning
 from ..preprocessing.whitened import WhitenedTraces
 from .bank import TemplateBank
-from .comparison import Comparison
+from .comparison import like_pairs
 from .template import Means, SpikeStats, Template
 
 
@@ -33,40 +33,43 @@ def linked(
     while len(candidates) > 1:
         templates = [candidate.template for candidate in candidates]
         bank = TemplateBank(whitened, templates, trajectory.knots, trajectory.probe)
-        compared = Comparison.of(bank)
-        if not len(pairs := _surest_pairs(bank, compared)):
+        if not (links := _surest_links(bank)):
             break
-        pooled = []
-        for pair in pairs:
-            u, v = sorted(pair, key=lambda w: -templates[w].stats.n_spikes)
-            lag = compared.lags[u, v]
-            pooled.append(_pooled(whitened, trajectory, candidates[u], candidates[v], lag))
-        candidates = [candidates[u] for u in np.setdiff1d(range(len(bank)), pairs)] + pooled
+        pooled = [
+            _pooled(whitened, trajectory, candidates[u], candidates[v], lag) for u, v, lag in links
+        ]
+        taken = {w for u, v, _ in links for w in (u, v)}
+        candidates = [c for u, c in enumerate(candidates) if u not in taken] + pooled
     return candidates
 
 
-def _surest_pairs(bank: TemplateBank, compared: Comparison) -> NDArray:
-    """(n, 2): pairs that meet, and that are each other's best partner."""
-    similarity, energies, doubt, lags = compared
-    counts = np.array([template.counts for template in bank.templates])
-    distance = _distance(similarity, energies / energies.T)
-    floor = Pruning.same / np.sqrt(energies * energies.T) + Linking.twin
+def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
+    """Pairs that meet, and are each other's best partner: the larger, the other, and their lag."""
+    u, v, knots, similarity, lags = like_pairs(bank)
+    energies, doubt = bank.energies[[u, v], knots], (bank.errors / bank.energies)[[u, v], knots]
+    distance = _distance(similarity, energies[0] / energies[1])
     # Pieces that seldom fire at the same drifts meet only at their edges, where they lag behind.
-    shares = counts / counts.sum(axis=1, keepdims=True)
-    shared = np.sqrt(shares) @ np.sqrt(shares).T
-    floor += Linking.at_edges * (1 - shared) ** 2
+    shares = np.array([template.counts / template.counts.sum() for template in bank.templates])
+    shared = np.sqrt(shares[u] * shares[v]).sum(axis=1)
+    allowed = Pruning.same / np.sqrt(energies.prod(axis=0)) + Linking.twin
+    allowed += Linking.at_edges * (1 - shared) ** 2
     # One cell may come to look as another did before, so near pieces go first.
     low, high = ((shares.cumsum(axis=1) > share).argmax(axis=1) for share in (0.02, 0.98))
-    gaps = np.maximum(np.maximum(low[:, None] - high, low - high[:, None]) - 1, 0)
-    costs = distance + Linking.per_knot * gaps
-    costs[(distance >= floor + Linking.errors * doubt) | (similarity <= Curation.alike)] = np.inf
-    # Two cells may look alike in passing. One cell's pieces agree wherever both have spikes.
-    for u, v in np.argwhere(np.triu((costs < np.inf) & (shared > Linking.coexisting))):
-        if _excess_distance(bank, u, v, lags[u, v]) > floor[u, v]:
-            costs[u, v] = costs[v, u] = np.inf
-    each, best = np.arange(len(costs)), costs.argmin(axis=1)
-    is_pair = (best[best] == each) & (each < best) & (costs[each, best] < np.inf)
-    return np.column_stack([each, best])[is_pair]
+    gaps = np.maximum(np.maximum(low[u] - high[v], low[v] - high[u]) - 1, 0)
+    order = np.argsort(distance + Linking.per_knot * gaps, kind="stable")
+    meets = distance < allowed + Linking.errors * doubt.sum(axis=0)
+
+    links, has_better = [], np.zeros(len(bank), bool)
+    for i in order[meets[order]]:
+        if not (has_better[u[i]] or has_better[v[i]]):
+            # Two cells may look alike in passing. One's pieces agree wherever both have spikes.
+            coexist = shared[i] > Linking.coexisting
+            if coexist and _excess_distance(bank, u[i], v[i], lags[i]) > allowed[i]:
+                continue
+            is_larger = bank.stats.n_spikes[u[i]] >= bank.stats.n_spikes[v[i]]
+            links.append((u[i], v[i], lags[i]) if is_larger else (v[i], u[i], -lags[i]))
+        has_better[[u[i], v[i]]] = True
+    return links
 
 
 def _excess_distance(bank: TemplateBank, u: int, v: int, lag: float) -> float:
@@ -74,7 +77,7 @@ def _excess_distance(bank: TemplateBank, u: int, v: int, lag: float) -> float:
     a, b = bank.templates[u], bank.templates[v]
     sources, is_shared = bank.whitened.shared_channels(b.peak_channel, a.peak_channel)
     mimic = a.temporal @ _delayed(b.temporal[None], lag)[0].T @ b.footprints[:, :, sources]
-    energy_a, energy_b = ((t.footprints**2).sum(axis=(1, 2)) + 1e-6 for t in (a, b))
+    energy_a, energy_b = bank.energies[[u, v]]
     similarity = (a.footprints * mimic * is_shared).sum(axis=(1, 2)) / np.sqrt(energy_a * energy_b)
     doubt = a.errors / energy_a + b.errors / energy_b
     excess = _distance(similarity, energy_a / energy_b) - Linking.errors * doubt
