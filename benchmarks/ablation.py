@@ -23,8 +23,8 @@ def label_events(matcher, x):
     events = detector.aligned(
         whitened, x, detector.find_events(whitened, x, Detection.for_learning)
     )
-    distances = np.full((len(matcher.templates), len(events.ticks)), np.inf)
-    for row, template in zip(distances, matcher.templates, strict=True):
+    distances = np.full((len(matcher.bank), len(events.ticks)), np.inf)
+    for row, template in zip(distances, matcher.bank.templates, strict=True):
         nearby = whitened.adjacent[template.peak_channel, events.labels]
         peak_channels = np.full(nearby.sum(), template.peak_channel)
         features = extractor.of_traces(x, events.ticks[nearby], peak_channels)

@@ -148,7 +148,8 @@ FUNCTIONS = {
         f"{run.__name__} {method}": (
             run,
             {"method": method, "sampling_rate": 4e3, "channel_positions": None, "band_hz": None}
-            | {"tolerance": None, "exclude_channels": (), "executor": None},
+            | {"tolerance": None, "exclude_channels": (), "executor": None}
+            | ({"motion": "auto"} if run is fdem.sort_spikes else {}),
         )
         for run in (fdem.detect_spikes, fdem.sort_spikes)
         for method in ("auto", "paper")

@@ -21,7 +21,7 @@ from fdem._command.main import main
 from fdem._dask import DaskWorkers, _Parcel
 from fdem._io.recording import Recording
 from fdem._io.segments import BinarySegment
-from fdem._simulation import simulate
+from fdem._simulation import simulate, simulate_drift
 
 pytestmark = pytest.mark.filterwarnings("default")  # Dask's own, as a worker dies
 
@@ -53,6 +53,17 @@ def assert_identical(a, b):
 def test_the_cluster_gives_exactly_the_local_result(client, path, run, method):
     recording = fdem.open_recording(path, 30_000, 16, "int16")
     assert_identical(run(recording, method=method, executor=client), run(recording, method=method))
+
+
+@pytest.mark.parametrize("n_channels", [16, 4], ids=["displacement", "time"])
+def test_the_cluster_follows_drift_exactly_as_threads_do(client, n_channels):
+    positions = 20.0 * np.column_stack(np.divmod(np.arange(n_channels), 2)[::-1])
+    truth = simulate_drift(
+        positions, lambda t, place: t / 2 - 12, 50, 4, sampling_rate=15_000, snr=(20, 30)
+    )
+    local = fdem.sort_spikes(truth.traces, 15_000, positions)
+    assert len(local._learned["knots"]) > 1
+    assert_identical(fdem.sort_spikes(truth.traces, 15_000, positions, executor=client), local)
 
 
 def test_a_worker_lost_in_mid_run_changes_nothing(client, path, tmp_path):
