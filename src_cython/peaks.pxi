@@ -81,15 +81,19 @@ cdef struct Lobes:
 
 def mark_lobes(
     const real[:, ::1] x, const int64_t[::1] times, const int64_t[::1] channels,
-    const int32_t[:, ::1] around, Py_ssize_t reach, Lobes rule, uint8_t[::1] is_lobe,
+    const uint8_t[:, ::1] neighbours, const int32_t[:, ::1] around, Py_ssize_t reach, Lobes rule,
+    uint8_t[::1] is_lobe,
 ):
     """Of events in time order, mark those that are another phase of a higher one within reach.
 
-    That one must show on this one's channel, and look alike on the channels `around` it.
+    That one must show on this one's channel, and look alike on the channels `around` it. Unless it
+    peaks on a neighbour, this one must be no higher than it is on the neighbours among those, as in
+    the fringe of a broad spike.
     """
     cdef Py_ssize_t i, j, k, first = 0, n = times.shape[0]
-    cdef double height, share, echo, own, other, energy, other_energy, shared
+    cdef double height, share, echo, own, other, energy, other_energy, shared, fringe
     require(n == channels.shape[0] == is_lobe.shape[0] and around.shape[0] == x.shape[0])
+    require(neighbours.shape[0] == neighbours.shape[1] == x.shape[0])
     require_within(around, x.shape[0])
     for i in range(n):
         require(0 <= channels[i] < x.shape[0] and 0 <= times[i] < x.shape[1] and reach >= 0)
@@ -108,13 +112,17 @@ def mark_lobes(
                     or height >= share * fabs(x[channels[j], times[j]])
                 ):
                     continue
-                energy = other_energy = shared = 0
+                energy = other_energy = shared = fringe = 0
                 for k in range(around.shape[1]):
                     own = x[around[channels[i], k], times[i]]
                     other = x[around[channels[i], k], times[j]]
                     energy += own * own
                     other_energy += other * other
                     shared += own * other
+                    if k > 0 and neighbours[channels[i], around[channels[i], k]]:
+                        fringe += other * other - max(height - rule.slack, rule.slack) ** 2
+                if not neighbours[channels[i], channels[j]] and fringe <= 0:
+                    continue
                 is_lobe[i] |= energy - shared * shared / other_energy < (
                     rule.unlike_share * energy + rule.unlike_noise
                 )

@@ -41,6 +41,11 @@ cdef class Pursuit:
     cdef Py_ssize_t* buckets
     cdef Candidate* candidates
     cdef Spike* nearby
+    cdef const Template* usual  # the terms in the usual noise
+    cdef Template* local  # and in that around the place being fitted, which the bank points to
+    cdef const real* variances  # of the noise, (templates, n_frames); none where it is as usual
+    cdef Py_ssize_t n_frames
+    cdef real usual_clean
     cdef Py_ssize_t n_entries, n_nearby, first_free, room
     cdef list memory
 
@@ -126,6 +131,21 @@ cdef class Pursuit:
             other = self.next_near(other, spike.tick, radius)
 
     # The search.
+
+    cdef inline real variance(self, Py_ssize_t template, Py_ssize_t t) noexcept nogil:
+        return self.variances[template * self.n_frames + min(t >> FRAME_BITS, self.n_frames - 1)]
+
+    cdef void adapt_to_noise(self, Py_ssize_t template, Py_ssize_t t) noexcept nogil:
+        """Noise of variance v divides the data's part of a gain by v. We scale the priors instead.
+        """
+        cdef Py_ssize_t i, u
+        if not self.n_frames:
+            return
+        for i in range(self.bank.n_met[template]):
+            u = self.bank.neighbours[template * self.bank.n_templates + i]
+            self.local[u].precision = self.usual[u].precision * self.variance(u, t)
+            self.local[u].penalty = self.usual[u].penalty * self.variance(u, t)
+        self.bank.clean = self.usual_clean * self.variance(template, t)
 
     cdef void gather_nearby(self, Py_ssize_t template, Py_ssize_t t) noexcept nogil:
         """List the spikes that bear on a candidate, once: a wide probe has many that do not."""
@@ -244,20 +264,21 @@ cdef class Pursuit:
         cdef bint changed = False
         cdef real least
         for u in range(bank.n_templates):
-            scores, least = bank.scores + u * bank.n, least_score(&bank.templates[u])
+            scores, least = bank.scores + u * bank.n, least_score(&self.usual[u])
             for block in range(ceil_div(bank.reach, LANES), (bank.n - bank.reach) // LANES):
                 if all_at_most(load(scores + block * LANES), splat(least)):
                     continue
                 for t in range(block * LANES, (block + 1) * LANES):
                     if scores[t] > least and scores[t - 1] < scores[t] >= scores[t + 1]:
                         self.candidates[n_candidates] = Candidate(
-                            single_gain(&bank.templates[u], scores[t]), u, t
+                            single_gain(&self.usual[u], scores[t]), u, t
                         )
                         n_candidates += 1
         qsort(self.candidates, n_candidates, sizeof(Candidate), by_falling_gain)
         nothing.size, nothing.gain = 0, 0
         for i in range(n_candidates):
             u, t = self.candidates[i].template, self.candidates[i].sample
+            self.adapt_to_noise(u, t)
             if bank.scores[u * bank.n + t] > least_score(&bank.templates[u]):
                 best = nothing
                 self.gather_nearby(u, t)
@@ -279,6 +300,7 @@ cdef class Pursuit:
         again = old
         best.size, best.gain = 0, 0
         cdef Py_ssize_t t = (old.spikes[0].tick + old.spikes[old.size - 1].tick) // (2 * TICKS)
+        self.adapt_to_noise(old.spikes[0].template, t)
         self.gather_nearby(old.spikes[0].template, t)
         self.consider(&again, &best)
         self.fit_around(old.spikes[0].template, t, &best)
@@ -323,7 +345,8 @@ cdef inline real least_score(const Template* template) noexcept nogil:
 
 
 def pursue(
-    real[:, ::1] scores, const real[:, ::1] templates, const int32_t[:, ::1] pairs,
+    real[:, ::1] scores, const real[:, ::1] templates, const real[:, ::1] variances,
+    const int32_t[:, ::1] pairs,
     const real[:, ::1] overlaps, const real[:, ::1] slopes, const real[:, ::1] similarity,
     const int32_t[:, ::1] extents,
     const int32_t[:, ::1] neighbours, const int32_t[::1] n_met, const int32_t[::1] n_rivals,
@@ -333,8 +356,9 @@ def pursue(
 ):
     """Find the spikes in scores (templates, n), and take them out of it. Returns how many.
 
-    The tables are those of a Bank; a template whose penalty is inf never fires. The spikes come
-    in no order, and the outputs need room for templates * (n / dead_samples + 1) of them.
+    The tables are those of a Bank; a template whose penalty is inf never fires. The noise has these
+    variances (templates, frames) of 1 or more, or 1 if there are no frames. The spikes come in no
+    order, and the outputs need room for templates * (n / dead_samples + 1) of them.
     """
     cdef Py_ssize_t n_templates = scores.shape[0], n = scores.shape[1]
     cdef Py_ssize_t reach = overlaps.shape[1] // 2
@@ -343,7 +367,7 @@ def pursue(
     require(n_templates == templates.shape[0] == pairs.shape[0] == pairs.shape[1])
     require(n_templates == neighbours.shape[0] == neighbours.shape[1] and n < 1 << 30)
     require(templates.shape[1] * sizeof(real) == sizeof(Template))
-    require(n_templates == n_met.shape[0] == n_rivals.shape[0])
+    require(n_templates == n_met.shape[0] == n_rivals.shape[0] == variances.shape[0])
     require(overlaps.shape[0] == slopes.shape[0] == extents.shape[0] and extents.shape[1] == 2)
     require(overlaps.shape[1] == slopes.shape[1] == 2 * reach)
     require(0 < span <= MOST_SPAN and span % LANES == 0 and 0 < 2 * dead_samples <= reach)
@@ -354,13 +378,19 @@ def pursue(
 
     cdef bint changed
     cdef Pursuit pursuit = Pursuit()
+    pursuit.memory = []
+    pursuit.usual, pursuit.usual_clean = <const Template*>&templates[0, 0], clean
+    pursuit.local = <Template*>pursuit.allocate(n_templates * sizeof(Template))
+    for i in range(n_templates):
+        pursuit.local[i] = pursuit.usual[i]
+    pursuit.n_frames = variances.shape[1]
+    pursuit.variances = &variances[0, 0] if pursuit.n_frames else NULL
     pursuit.bank = Bank(
-        n_templates, <const Template*>&templates[0, 0], &pairs[0, 0],
+        n_templates, pursuit.local, &pairs[0, 0],
         &overlaps[0, 0], &slopes[0, 0], &similarity[0, 0],
         <const Extent*>&extents[0, 0], &neighbours[0, 0], &n_met[0], &n_rivals[0],
         &shifts[0, 0, 0], reach, span, nudge, dead_samples * TICKS, clean, &scores[0, 0], n,
     )
-    pursuit.memory = []
     pursuit.entries = <Entry*>pursuit.allocate(room * sizeof(Entry))
     pursuit.nearby = <Spike*>pursuit.allocate(room * sizeof(Spike))
     pursuit.candidates = <Candidate*>pursuit.allocate(

@@ -64,7 +64,7 @@ def test_the_locust_tetrode_sorts_by_the_papers_method(data, tmp_path):
 
 def test_the_demo_finds_its_units(capsys, tmp_path):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    assert (tmp_path / "report.html").read_text().count("<svg") == 4 * 4
+    assert (tmp_path / "report.html").read_text().count("<svg") == 4 * 5
     scores = re.findall(r"accuracy ([\d.]+)%", capsys.readouterr().out)
     assert len(scores) == 4 and min(map(float, scores)) > 99
 

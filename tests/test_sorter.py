@@ -7,8 +7,6 @@ from scipy.signal import butter, find_peaks, lfilter, sosfiltfilt
 
 import fdem
 from fdem._simulation import accuracies, near, simulate
-from fdem._sorter.metrics.quality import unit_table
-from fdem._sorter.results.spike_table import SpikeTable, Waveforms
 
 
 def score(truth, traces=None, positions=True):
@@ -102,20 +100,6 @@ def test_the_result_describes_the_filtered_traces():
         assert sorting.amplitudes[mine].mean() == pytest.approx(peak, rel=0.03)
         assert unit["snr"] == pytest.approx(abs(peak) / noise[channel], rel=0.05)
         assert (unit["n_spikes"], unit["verdict"]) == (mine.sum(), "good")
-
-
-def test_verdicts_follow_refractoriness_and_snr():
-    rng = np.random.default_rng(0)
-    regular, poisson = np.arange(2000) * 900, np.sort(rng.integers(0, 1_800_000, 2000))
-    trains, heights = [regular, poisson, poisson, regular[:5]], np.array([[9], [9], [2], [9]])
-    labels = np.repeat(np.arange(4), [len(train) for train in trains])
-    found, waveforms = (
-        SpikeTable(np.concatenate(trains), labels=labels),
-        Waveforms.everywhere(heights[:, None]),
-    )
-    units = unit_table(found, waveforms, np.ones(1), 1_800_000, 30_000)
-    assert units["verdict"].tolist() == ["good", "multi-unit", "noise", "multi-unit"]
-    assert_allclose(units["refractory_violations"], [0, 0.05, 0.05, 0], atol=0.01)
 
 
 def test_detection_finds_nearly_every_spike_and_little_else(target):

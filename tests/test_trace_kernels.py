@@ -10,7 +10,9 @@ from fdem._io.opening import as_recording
 from fdem._kernels import kernels
 from fdem._sorter.chunks import Chunk
 from fdem._sorter.detection.peaks import Peaks, one_per_spike, peaks_above, peaks_among
+from fdem._sorter.parameters import Noise
 from fdem._sorter.preprocessing.bandpass import Bandpass
+from fdem._sorter.preprocessing.levels import FRAME, Frames
 from fdem._sorter.preprocessing.traces import Traces
 
 pytestmark = pytest.mark.usefixtures("target")
@@ -73,9 +75,20 @@ def test_lobes_match_their_twin(count, channels, reach):
     times, where = np.sort(rng.integers(300, size=count)), rng.integers(channels, size=count)
     around = (np.arange(channels)[:, None] + np.arange(3)).astype(np.int32) % np.int32(channels)
     rule = {"far_share": 0.5, "slack": 1.5, "unlike_share": 0.25, "unlike_noise": 4}
-    found = np.empty(count, np.uint8)
-    kernels(x.dtype).mark_lobes(x, times, where, around, reach, rule, found)
-    assert_array_equal(found, twins.lobes(x, times, where, around, reach, **rule))
+    found, near = np.empty(count, np.uint8), rng.random((channels, channels)) < 0.7
+    kernels(x.dtype).mark_lobes(x, times, where, near.view(np.uint8), around, reach, rule, found)
+    assert_array_equal(found, twins.lobes(x, times, where, near, around, reach, **rule))
+
+
+@given(st.integers(1, 9), st.integers(16, 3000))
+def test_frames_match_their_twin(channels, n):
+    x, usual = noise(channels, n).astype(np.float32), np.linspace(8, 20, channels, dtype="f4")
+    x[:, ::211] *= 30
+    x[0, n // 2 : n // 2 + 70] = 0
+    *found, edges = Frames.of(x, usual)
+    rule = Noise.blank_share, Noise.loud, Noise.spike
+    for own, expected in zip(found, twins.frames(x, usual, edges, FRAME, *rule), strict=True):
+        assert_allclose(own, expected, rtol=1e-4, atol=1e-4)
 
 
 @given(st.integers(1, 9), st.integers(1, 9))

@@ -65,7 +65,7 @@ def peaks(x, limits, radius):
     return np.nonzero((is_peak & (np.abs(x) > limits[:, None])).T)
 
 
-def lobes(x, times, channels, around, reach, far_share, slack, unlike_share, unlike_noise):
+def lobes(x, times, channels, near, around, reach, far_share, slack, unlike_share, unlike_noise):
     x = x.astype(np.float64)
     heights, gaps = np.abs(x[channels, times]), np.abs(times[:, None] - times)
     lower = heights[:, None] < np.where(2 * gaps <= reach, 1, far_share) * heights
@@ -74,7 +74,25 @@ def lobes(x, times, channels, around, reach, far_share, slack, unlike_share, unl
     energy = (own**2).sum(axis=1, keepdims=True)
     unlike = energy - (own[:, :, None] * other).sum(axis=1) ** 2 / (other**2).sum(axis=1)
     alike = unlike < unlike_share * energy + unlike_noise
-    return ((gaps <= reach) & lower & echoed & alike).any(axis=1)
+    least = np.maximum(heights - slack, slack)[:, None, None] ** 2
+    is_near = near[channels[:, None], around[channels]][:, :, None]
+    fringe = (is_near * (other**2 - least))[:, 1:].sum(axis=1)
+    reached = near[np.ix_(channels, channels)] | (fringe > 0)
+    return ((gaps <= reach) & reached & lower & echoed & alike).any(axis=1)
+
+
+def frames(x, usual, edges, frame, blank, loud, spike):
+    whole = x[:, : edges[-1] * frame].astype(np.float64)
+    energies = (whole.reshape(len(x), -1, frame) ** 2).sum(axis=2) / usual[:, None]
+    sums, counts = [], []
+    for block in np.split(energies, edges[1:-1], axis=1):
+        quiet = 1 / np.where(block > blank, block, 1)
+        held = np.pad(block > spike / quiet.mean(axis=1, keepdims=True), ((0, 0), (1, 1)))
+        is_clear = ~(held[:, :-2] | held[:, 1:-1] | held[:, 2:])
+        sums.append((quiet * is_clear).sum(axis=1))
+        counts.append(is_clear.sum(axis=1))
+    by_frame = (energies > loud).sum(axis=0), (energies == 0).sum(axis=0)
+    return energies, np.transpose(sums), np.transpose(counts), *by_frame
 
 
 def quantise(x, steps):

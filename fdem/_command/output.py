@@ -19,7 +19,7 @@ from .._threads import spans
 _STARTS = {
     "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?\n",
     "labels.csv": rb"name,cluster(,probability_\d+)+\n",
-    "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict\n",
+    "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+_uv)?\n",
     "spectra.csv": rb"frequency,period_[^,\n]+(,cluster_\d+)+\n",
     "skipped.csv": rb"name,reason\n",
     "report.html": rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys',

@@ -83,7 +83,7 @@ def as_recording(
         n_channels = whole_number("n_channels", n_channels, minimum=1, maximum=MOST_CHANNELS)
     sample_type = None if dtype is None else _sample_type(dtype)
     segments: list[Segment] = []
-    positions = groups = None
+    positions = groups = microvolts = None
     for part in _parts(source):
         name = os.fspath(part) if isinstance(part, str | os.PathLike) else "the recording"
         whole = _open_whole(part, n_channels, sample_type, format_name, stream_name)
@@ -94,6 +94,7 @@ def as_recording(
         )
         if whole and not segments:
             positions, groups = whole.channel_positions, whole.channel_groups
+            microvolts = whole.microvolts
         if rate is not None and sampling_rate not in (None, rate):
             raise ValueError(
                 f"{name} is sampled at {rate:g} Hz, not {sampling_rate:g}; leave sampling_rate "
@@ -108,7 +109,7 @@ def as_recording(
         raise ValueError(f"the segments have {counts} channels; join only files of one probe")
     if (sampling_rate := sampling_rate or usual_rate) is None:
         raise ValueError("the recording does not state its rate; give sampling_rate, in Hz")
-    return Recording(segments, float(sampling_rate), positions, groups)
+    return Recording(segments, float(sampling_rate), positions, groups, microvolts)
 
 
 def _parts(source: Any) -> Sequence[Any]:

@@ -37,6 +37,8 @@ class Recording:
         In micrometres, if the format has them.
     channel_groups : ndarray of shape (n_channels,) or None
         No unit spans two groups.
+    microvolts : ndarray of shape (n_channels,) or None
+        In one count of each channel, if the format says.
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class Recording:
         sampling_rate: float,
         channel_positions: NDArray | None = None,
         channel_groups: NDArray | None = None,
+        microvolts: NDArray | None = None,
     ) -> None:
+        self.microvolts = microvolts
         self.channel_positions, self.channel_groups = channel_positions, channel_groups
         self._segments = tuple(segments)
         starts = list(accumulate((segment.shape[0] for segment in segments), initial=0))

@@ -57,7 +57,9 @@ def from_spikeinterface(foreign: Any) -> Recording:
         positions = foreign.get_channel_locations(axes="xyz" if foreign.is_probe_3d() else "xy")
     groups = foreign.get_channel_groups()
     groups = None if groups is None else np.unique(groups, return_inverse=True)[1]
-    return Recording(segments, float(foreign.get_sampling_frequency()), positions, groups)
+    gains = foreign.get_channel_gains()
+    gains = None if gains is None else np.asarray(gains, float)
+    return Recording(segments, float(foreign.get_sampling_frequency()), positions, groups, gains)
 
 
 def recognise(path: Path) -> tuple[str, Path] | None:

@@ -96,6 +96,7 @@ class Kernels(Protocol):
         x: NDArray,
         times: NDArray,
         channels: NDArray,
+        neighbours: NDArray,
         around: NDArray,
         reach: int,
         rule: dict[str, float],
@@ -143,6 +144,18 @@ class Kernels(Protocol):
         shifts: NDArray,
         waveforms: NDArray,
     ) -> None: ...
+    def measure_frames(
+        self,
+        x: NDArray,
+        usual: NDArray,
+        edges: NDArray,
+        rule: dict[str, float],
+        energies: NDArray,
+        sums: NDArray,
+        counts: NDArray,
+        n_loud: NDArray,
+        n_blank: NDArray,
+    ) -> None: ...
     def quantise(self, x: NDArray, steps: float, out: NDArray) -> bool: ...
     def dequantise(self, counts: NDArray, steps: float, out: NDArray) -> None: ...
     def overlap_tables(
@@ -165,6 +178,7 @@ class Kernels(Protocol):
         self,
         scores: NDArray,
         templates: NDArray,
+        variances: NDArray,
         pairs: NDArray,
         overlaps: NDArray,
         slopes: NDArray,

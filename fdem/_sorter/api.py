@@ -61,7 +61,8 @@ def detect_spikes(
     Warns
     -----
     UserWarning
-        For each of the result's `notes`.
+        For those of the result's `notes` that call for a look: what was left out or blanked,
+        noise that rose, and an empty result.
     """
     return run(
         as_recording(source, sampling_rate),
@@ -114,7 +115,7 @@ def sort_spikes(
     Warns
     -----
     UserWarning
-        For each of the result's `notes`.
+        As in `detect_spikes`, and for motion that could not be followed.
     """
     found = run(
         as_recording(source, sampling_rate),

@@ -36,6 +36,7 @@ class Job:
     executor: Any
     progress: Progress | None
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # notes that call for no warning
 
     def __post_init__(self) -> None:
         # What they run must pickle. Work that holds the GIL is slower on threads than without.
@@ -55,8 +56,11 @@ class Job:
 
     def apart(self, channels: NDArray) -> NDArray:
         """Which pairs of these channels are in different groups."""
-        groups = np.zeros(len(channels)) if self.groups is None else self.groups[channels]
+        groups = self.groups_of(channels)
         return groups[:, None] != groups
+
+    def groups_of(self, channels: NDArray) -> NDArray:
+        return np.zeros(len(channels)) if self.groups is None else self.groups[channels]
 
     def sweep(self, work: Callable[[Chunk], Result]) -> Iterator[Result]:
         """The result of every chunk, in order."""

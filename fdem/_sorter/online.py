@@ -159,7 +159,7 @@ class OnlineSorter:
         if (piece := whitened.read(chunk)) is None:
             return SpikeTable()
         x = whitened.whitener.apply(piece)
-        spikes = self._matcher.match(x)
+        spikes = self._matcher.match(x, whitened.levels(x))
         own = whitened.within(chunk, spikes)
         if self._follower:
             self._follower.observe(x, spikes, own)

@@ -19,6 +19,7 @@ from .parameters import Paper
 from .preprocessing.neighbours import find_neighbours
 from .preprocessing.survey import Survey
 from .preprocessing.traces import Piece, Traces
+from .results.conditions import Conditions
 from .results.spike_table import Learned, Outcome, SpikeTable, Waveforms, all_gap, joined
 
 WINDOW_MS = Paper.window_ms
@@ -182,4 +183,5 @@ def _fit(job: Job, detector: _Detector) -> tuple[NDArray, NDArray]:
 def _spike_table(piece: Piece, events: Peaks) -> SpikeTable:
     times = piece.first - piece.margin + events.samples
     amplitudes = piece.values[events.channels, events.samples]
-    return SpikeTable(times, events.channels, amplitudes, blanked=piece.blanked_spans())
+    conditions = Conditions.of_chunk(piece.first, piece.n - 2 * piece.margin, piece.own_blank())
+    return SpikeTable(times, events.channels, amplitudes, conditions=conditions)

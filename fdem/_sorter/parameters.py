@@ -41,6 +41,67 @@ class Damage:
     edge_ms = 0.5
 
 
+class Gains:
+    # Segments whose noise differs by this factor may differ in gain, which is judged on this many
+    # pieces. Higher ratio: small changes are taken for drift; lower: noise is taken for gain.
+    least_ratio, n_pieces = 1.5, 24
+
+
+class Tones:
+    """Set on the noisy recordings of the tests."""
+
+    # A tone is this many times the lower quartile of this many bins around it, in every one of this
+    # many pieces. Noise does that in one bin in about exp(24). Higher: misses faint tones.
+    prominence, n_bins, n_pieces = 6.0, 16, 6
+    # It has this share of a channel's power, where the filter passes this much. Higher: likewise.
+    least_share, faintest_gain = 0.003, 0.001
+    # The most that are fitted, and to blocks this long. Longer: less of each spike is removed with
+    # them, but they may wander less.
+    most, block_ms = 32, 300.0
+    # Tones at unrelated phases have a kurtosis under 3. Past this, they add up to pulses.
+    pulse_kurtosis = 4.0
+
+
+class Noise:
+    """Set on the noisy recordings of the tests. Variances are over a channel's usual one."""
+
+    # Frames, of about 1 ms, in a block; and blocks over which slow changes are measured. Higher:
+    # sees smaller changes, and later.
+    block_frames, slow_blocks = 32, 16
+    # A level counts if it is this many sd, and this share, from usual. Higher: more false spikes.
+    significant, least_change = 4.0, 0.15
+    # A frame with under this share of the usual energy is blank.
+    blank_share = 0.04
+    # A variance that is loud; and one that is blanked, as a channel 5 times as noisy is left out.
+    loud, blanked = 4.0, 25.0
+    # Noise's frames have a mean under this many times their harmonic mean. Higher: bursts of large
+    # spikes pass for noise.
+    unevenness = 5.0
+    # Past this variance a template's own is measured, and its excess may be this many times the
+    # channels'. Higher, and lower: more false spikes in population bursts, fewer true ones lost.
+    raised, most_focus = 1.4, 8.0
+    # It is measured at this quantile of the scores' sizes. Higher: likewise, but spikes raise it.
+    quantile = 0.8
+    # Such noise has heavy tails, so its excess counts for this much more. Higher: likewise.
+    heavy_tails = 1.2
+    # For events without a template, it is taken to be this many times. Higher: likewise.
+    usual_focus = 3.0
+    # A frame with this many times its block's level holds a spike. Higher: bursts pass for noise.
+    spike = 8.0
+    # A flash is loud on this share of a wide array, and rings for this many frames each way.
+    flash_share, ringing_frames = 0.75, 2
+    # Beyond the survey's, the fewest and most blocks in which bouts are sought, and the time
+    # between them. Higher counts: finds rarer bouts, slower.
+    n_glimpses, glimpse_every_s = (32, 256), 2.0
+    # With this many channels, one loud block is reason enough to cancel a direction.
+    many_channels = 16
+    # The most directions that are cancelled, each if it cuts the bouts' variance by this factor.
+    # Higher factor: more noise is left, and more of the spikes.
+    most_directions, quietening = 6, 2.0
+    # The user is told of channels with this many times their usual sd for this share of the time.
+    noted_sd, noted_share = 1.3, 0.05
+
+
 class Neighbourhood:
     # Channels this close may see one spike. Higher: simultaneous spikes become one event.
     radius_um = 100.0
@@ -99,6 +160,10 @@ class Clustering:
     valley = 0.55
     # And is lower by this many Poisson sd. Higher: fewer splits.
     significant = 2.4
+    # Too few spikes to show a valley are two groups if two Gaussians lower BIC by this much, have
+    # at most this NEC, and lie this many times their added sd apart; an even spread has 1.73.
+    # Higher NEC, or lower others: more splits.
+    least_bic, most_nec, least_gap = 10.0, 0.1, 2.0
     # Noise puts two spikes of a unit 2 apart in each dimension, squared. They are neighbours within
     # this much a dimension, this much more, and this share of their energy (a 35% change in size).
     # Higher: more collisions are clustered.
@@ -148,6 +213,8 @@ class Learning:
     blamed_height = 0.25
     # A peak under a spike this many times higher is a scrap of it. Higher: scraps become units.
     scrap_ratio = 1.5
+    # And so is one a little beyond its window, if it is this many times higher.
+    ringing_ratio = 15.0
 
 
 class Pruning:
@@ -188,14 +255,51 @@ class Matching:
     rivals = 0.2
 
 
+class Fit:
+    """Set on real waveforms and the locust. Beyond the noise's energy and the template's misfit:"""
+
+    # A spike is doubtful, or bad, if it leaves this many sd of the noise's energy and this share of
+    # its own. Higher: like cells are missed, or join a unit; lower: spikes in collisions are lost.
+    doubtful_sd, doubtful_share = 4.0, 0.02
+    bad_sd, bad_share = 8.0, 0.1
+    # Its amplitude is doubtful this many sd from usual; if small, only after this long a rest. It
+    # is bad if it is also this large. Higher: cells that differ in size alone are missed.
+    amplitude_sd, rest_ms, most_amplitude = 4.0, 100.0, 2.0
+    # Kept from each chunk to learn from. Higher: more memory.
+    most_strays = 64
+
+
+class Latecomers:
+    # The fewest strays that make a template, and the most that are read for it. Higher fewest:
+    # misses rarer cells; lower: collisions become templates.
+    fewest_spikes, most_spikes = 12, 80
+    # A chunk is matched again if a stray scores this share of a new template. Higher: faster.
+    least_score = 0.3
+
+
 class Curation:
-    # Similarities that a merge needs: on refractoriness or bursts, and on taking turns alone.
-    # Higher: more split units, fewer merged ones.
-    alike, near_twins = 0.7, 0.88
-    # The windows of the correlogram: a neuron's refractory period, its bursts, and slow turns.
-    refractory_ms, shoulder_ms, turn_ms = 2.0, (4.0, 25.0), 1000.0
-    # The share of a smaller template's spikes that follow a larger one's. Higher: fewer merges.
-    in_bursts = 0.4
+    # The similarity that a merge needs. Higher: more split units, fewer merged ones.
+    alike = 0.7
+    # The most that the templates' shares of power by channel may differ. Higher: more merges.
+    same_place = 0.05
+    # The windows of the correlogram: a neuron's refractory period, and its bursts.
+    refractory_ms, shoulder_ms = 2.0, (4.0, 25.0)
+    # The least share of a smaller template's spikes that follow a larger one's, and the most that
+    # come after a rest. Higher: fewer merges; more merges.
+    in_bursts, after_rest = 0.4, 0.15
+    # Templates of this energy and this similarity are one cell's, if nothing says otherwise: noise
+    # is too small to hide how clipping bends a spike. Higher: clipped cells are split.
+    huge, huge_alike = 3000.0, 0.95
+    # Their sizes must also lie within this many times their added sd, as pieces of one spread do.
+    touching = 3.0
+    # One neuron's trains are near each other this share as often as each is near itself. A few
+    # traded spikes make two neurons' look refractory too. Higher: fewer merges.
+    interleaved = 0.25
+    # A template is another part of a spike, as along an axon, if this share of its spikes keep one
+    # lag from those of a larger one, within this time and this jitter. No synapse is so reliable.
+    locked_share, locked_ms, jitter_ms = 0.85, 12.0, 0.3
+    # Under drift, like units whose drifts overlap less than this may be pieces of one cell.
+    apart = 0.3
     # Coincidences are seldom under this share of chance, at this p-value. Higher: more merges.
     seldom, unlikely = 0.25, 1e-3
     # Overlaps of two templates show only if each has this many times the other's misfit.
@@ -208,13 +312,34 @@ class Curation:
 
 
 class Metrics:
-    """The usual limits of the field, not tuned."""
+    """The usual limits of the field, or SpikeInterface's defaults, unless the line says so."""
 
     refractory_ms = 1.5
-    # Two spikes of one unit closer than this would be found as one.
-    unresolved_ms = 0.3
-    # The least SNR of a unit and of a good one; a good one's least spikes and most contamination.
-    faintest_unit, faintest_good, fewest_good, most_contamination = 3.0, 4.0, 20, 0.2
+    # The histogram of amplitudes: its bins, and their smoothing as a share of its range.
+    spikes_per_bin, most_bins, smoothing = 5, 100, 0.03
+    # Presence is counted in bins this long. Both it and the histogram have at least this many.
+    presence_s, fewest_bins = 60.0, 10
+    # A unit's place is that of its footprint above this share of its peak.
+    top_share = 0.4
+    # The least SNR of a unit and of a good one, and a good one's least spikes.
+    faintest_unit, faintest_good, fewest_good = 3.0, 4.0, 20
+    # A good unit's most contamination, and most missed spikes.
+    most_contamination, most_missed = 0.1, 0.1
+    # Its intervals show that it is clean if this share of chance would give more violations, at
+    # this p-value. Higher p: more mixtures are good.
+    mixture, unlikely = 0.5, 0.01
+    # Expected errors: the most of a good unit; of one whose intervals do not tell; and of one that
+    # is too far from the threshold to be cut off. Set on real waveforms. Higher: more are good.
+    most_errors, isolated, sure = 0.2, 0.1, 0.02
+
+
+class Artefacts:
+    # A clock puts this share of at least this many intervals within this time. The most regular
+    # cells vary by 2% of 10 ms, and so put 30% there. Higher share: misses pulses that skip.
+    periodic_share, fewest_intervals, jitter_ms = 0.5, 20, 0.15
+    # A cell's spike is under this share of its peak this far away; the broadest real ones have 0.3.
+    # Without positions, it is so on most of this many sites. Higher share: misses uneven artefacts.
+    far_share, far_um, many_sites = 0.45, 75.0, 12
 
 
 class Paper:
@@ -290,7 +415,7 @@ class Registration:
 class Change:
     # A template changes if it is this many sd like its next few spikes, by this much energy.
     # Higher: small changes are taken for still.
-    window, significant, least_energy = 6, 4.0, 4.0
+    window, significant, least_energy = 6, 4.0, 2.0
     # The share of templates that must change. Higher: likewise.
     share = 0.1
     # The longest chunk. Higher: faster, but the sample has wider gaps.
@@ -332,6 +457,9 @@ class Linking:
     # The shares of their energy by which pieces of one cell may differ: always; if they never fire
     # at the same drifts; and in multiples of their errors. Higher: fewer pieces, more false links.
     twin, at_edges, errors = 0.01, 0.08, 2.0
+    # Over time, their edges may lie this many knots apart, and so differ by as much as the faster
+    # changes in those. Higher: likewise.
+    edge_knots = 2
     # Pieces further apart in depth are not compared. Higher: slower.
     reach_um = 60.0
     # Pieces whose drifts overlap this much are compared at all of them. Higher: faster.
@@ -340,6 +468,15 @@ class Linking:
     per_knot = 0.02
     # What a difference in size counts for, beside one in shape. Higher: fewer links.
     size_weight = 0.25
+
+
+class Handovers:
+    # The spikes on each side that are compared, on this many channels, and at lags up to this many
+    # whitened samples. Higher spikes: less noise, but more change between the two.
+    n_spikes, n_channels, reach = 12, 10, 6
+    # The share of their energy by which the two may differ; and at most, for the time between them.
+    # Higher: fewer pieces, but like cells that take turns are merged.
+    twin, most_change = 0.03, 0.3
 
 
 class Tracking:

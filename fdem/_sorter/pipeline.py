@@ -4,7 +4,8 @@ import numpy as np
 
 from .curation.units import find_units
 from .job import Job
-from .matching.sweep import detect_everywhere, match_everywhere
+from .matching.matcher import Matcher
+from .matching.sweep import Sweep, detect_everywhere
 from .motion.estimation import estimate_motion, over_time, seems_to_move
 from .motion.probe import Probe
 from .motion.trajectory import Trajectory
@@ -14,6 +15,7 @@ from .preprocessing.whitened import WhitenedTraces
 from .results.outcome import outcome_of
 from .results.serialisation import from_arrays
 from .results.spike_table import Learned, Outcome, SpikeTable, Waveforms
+from .templates.latecomers import latecomers
 from .templates.learning import Learner
 from .templates.transfer import transferred
 
@@ -37,17 +39,24 @@ def sort(job: Job, survey: Survey) -> Outcome:
         job.notes.clear()  # with no units, what became of the motion is beside the point
         no_units = Waveforms.everywhere(np.empty((0, whitened.length * whitened.step, 1)))
         return Outcome(detect_everywhere(job, whitened, Detection.for_unsorted), no_units, {})
-    matched = match_everywhere(job, bank, learner.trajectory, survey.noise, learner.sample.chunks)
-    units, waveforms = find_units(bank, matched.spikes, matched.waveforms, job.recording.n_samples)
-    return outcome_of(job, bank, units, matched, waveforms)
+    sweep = Sweep(job, learner.trajectory, survey.noise)
+    sweep.match(bank, averaged=learner.sample.chunks)
+    if late := latecomers(job, learner.sample, learner.trajectory, bank, sweep.strays):
+        bank, chunks = late
+        sweep.match(bank, averaged=chunks, only=chunks)
+    usual, matched = Matcher(bank.at_knots(bank.usual_knots)), sweep.result()
+    units, waveforms = find_units(learner.sample, usual, matched)
+    return outcome_of(job, usual, units, matched, waveforms)
 
 
 def resort(job: Job, survey: Survey, learned: Learned, waveforms: Waveforms) -> Outcome:
     """Carry earlier templates over to where this recording has moved, and match them."""
     earlier, units = from_arrays(survey.traces, job.band_hz[1], learned, job.positions)
     bank, trajectory = transferred(job, earlier)
-    matched = match_everywhere(job, bank, trajectory, survey.noise, averaged=[])
-    return outcome_of(job, bank, units.carried(earlier, bank), matched, waveforms)
+    sweep = Sweep(job, trajectory, survey.noise)
+    sweep.match(bank, averaged=[])
+    usual = Matcher(bank.at_knots(bank.usual_knots))
+    return outcome_of(job, usual, units.carried(earlier, bank), sweep.result(), waveforms)
 
 
 def _learn(job: Job, whitened: WhitenedTraces) -> Learner:

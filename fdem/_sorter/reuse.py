@@ -13,6 +13,7 @@ from .._threads import Threads
 from .job import Job, Progress
 from .parameters import Limits, Registration
 from .preprocessing.bandpass import Bandpass
+from .preprocessing.gains import segment_scales
 from .preprocessing.survey import NothingToDetect, Survey, survey
 from .preprocessing.traces import Traces
 from .results.assembly import assemble
@@ -54,8 +55,9 @@ def rerun(
     )
     # Designed for the earlier rate, which a calibrated one may differ from in its last digits.
     traces = Traces.from_arrays(recording, Bandpass.design(low, high, rate), learned)
-    surveyed = Survey(traces, learned["noise"], [])
     with job.threads, single_threaded_blas():
+        traces = replace(traces, scales=segment_scales(job, traces.bandpass))
+        surveyed = Survey(traces, learned["noise"], [])
         job.notes += _changes(job, surveyed)
         method = METHODS[earlier.parameters["method"]]
         outcome = method.resort(job, surveyed, learned, earlier._waveforms)
@@ -86,7 +88,7 @@ def _changes(job: Job, before: Survey) -> list[str]:
     """Notes on channels whose noise is not what the sorter was made for."""
     ratios = np.zeros(job.recording.n_channels)
     with contextlib.suppress(NothingToDetect):
-        now = survey(replace(job, excluded=dict(job.excluded)))
+        now = survey(replace(job, excluded=dict(job.excluded), notes=[], remarks=[]))
         ratios[now.traces.channels] = now.noise
     ratios = ratios[before.traces.channels] / before.noise
     changed = before.traces.channels[(ratios < 1 / 2) | (ratios > 2)]

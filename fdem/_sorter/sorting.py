@@ -29,9 +29,19 @@ class Sorting(SortedSpikes):
         Each unit's mean filtered waveform, in the recording's units, with its peak at index
         ``n_times // 3``.
     units : structured ndarray of shape (n_units,)
-        With the fields `channel`, `n_spikes`, `rate_hz`, `snr` (the template's peak in noise sd),
-        `refractory_violations` (the share of intervals under 1.5 ms) and `verdict` ("good",
-        "multi-unit" or "noise").
+        With these fields. Shares run from 0 to 1, and what is not known is NaN.
+
+        - `channel`, `n_spikes`, and `rate_hz` over the time that was not blanked
+        - `snr`: the template's peak, in sd of the noise
+        - `refractory_violations`: the share of intervals under 1.5 ms
+        - `verdict`: "good", "multi-unit", "noise", or "absent" if it has no spikes
+        - `contamination`: the share of its spikes that other cells fired
+        - `missed`: the share of the cell's spikes that are under the threshold
+        - `presence`: the share of the recording in which it fires
+        - `x_um`, `y_um`: its place on the probe
+        - `amplitude_uv`: the template's peak, in microvolts
+
+        Results saved by fdem 0.1 have only the first six.
     motion : Motion or None
         Where the cells went. None if the probe was still, has no geometry to register, or `motion`
         was "off".

@@ -13,7 +13,7 @@ class FeatureExtractor:
 
     def __init__(self, whitened: WhitenedTraces) -> None:
         self._windows, self._length = whitened.windows, whitened.core_length
-        self._start = whitened.before - self._length // 3
+        self._start = whitened.core_start
         self._channels = whitened.channels[:, : Features.n_channels].copy()
         self._is_adjacent = np.take_along_axis(whitened.adjacent, self._channels, axis=1)
         # The main modes of a Gaussian process: smooth curves that decay away from a peak.
@@ -22,6 +22,7 @@ class FeatureExtractor:
         smooth = np.exp(-0.5 * (np.subtract.outer(ms, ms) / Features.smooth_ms) ** 2)
         modes = np.linalg.eigh(np.outer(envelope, envelope) * smooth)[1]
         self.shapes = modes[:, : -Features.n_shapes - 1 : -1].T.astype(np.float32)
+        self.freedom = len(self.shapes) * self._is_adjacent.sum(axis=1)  # by peak channel
 
     def of_traces(self, x: NDArray, ticks: NDArray, peak_channels: NDArray) -> NDArray:
         """For the template windows of x that start at `ticks`."""

@@ -16,6 +16,8 @@ from .features import FeatureExtractor
 from .splitting import cluster, split
 from .training_spikes import TrainingSpikes, peak_channels_of_labels
 
+Task = tuple[int, NDArray]  # a label, and the indices of training spikes that have it
+
 
 class Group(NamedTuple):
     indices: NDArray  # of training spikes
@@ -32,6 +34,7 @@ def regroup(
     bank: TemplateBank | None,
     training: TrainingSpikes,
     n_samples: int,
+    tasks: list[Task],
 ) -> list[Group]:
     """Split each template's spikes where they have a valley, and cluster the new events."""
     templates = bank.templates if bank else []
@@ -43,11 +46,12 @@ def regroup(
     extractor = FeatureExtractor(whitened)
     seed, is_drifting = int(job.rng.integers(2**31)), not trajectory.is_still
 
-    def groups_of(task: tuple[int, NDArray]) -> list[Group]:
+    def groups_of(task: Task) -> list[Group]:
         label, everyone = task
         parent = templates[label] if label < len(templates) else None
         size = min(len(everyone), Clustering.most_spikes if parent else Clustering.most_events)
         chosen = everyone[np.arange(size) * len(everyone) // size]
+        chosen = chosen[_has_usual_channels(training.features[chosen])]
         chosen = chosen[_is_first_of_its_kind(training.features[chosen])]
         size = len(chosen)
         if is_drifting:
@@ -75,8 +79,14 @@ def regroup(
             groups.append(Group(indices, peak_channels[label], label, energy.clip(0), stats))
         return groups
 
-    tasks = list(enumerate(members(training.labels, len(peak_channels))))
-    if is_drifting and not bank:
+    tasks = [(label, own) for label, own in tasks if len(own) >= Clustering.smallest]
+    return [group for groups in job.processes.map(groups_of, tasks) for group in groups]
+
+
+def by_label(training: TrainingSpikes, trajectory: Trajectory, *, in_bands: bool) -> list[Task]:
+    """`in_bands` of drift too, within which the recording is nearly still."""
+    tasks = list(enumerate(members(training.labels, training.labels.max(initial=-1) + 1)))
+    if in_bands:
         width = Linking.band_um if trajectory.probe else trajectory.knots[-1] / Linking.time_bands
         bands = training.drifts // width
         tasks = [
@@ -84,8 +94,14 @@ def regroup(
             for label, own in tasks
             for band in np.unique(bands[own])
         ]
-    tasks = [(label, own) for label, own in tasks if len(own) >= Clustering.smallest]
-    return [group for groups in job.processes.map(groups_of, tasks) for group in groups]
+    return tasks
+
+
+def _has_usual_channels(features: NDArray) -> NDArray:
+    """False for spikes that differ from most in which channels are blank; that splits no cell."""
+    is_live = features[:, :, 0] != 0
+    patterns = is_live @ (1 << np.arange(is_live.shape[1]))
+    return patterns == np.bincount(patterns).argmax()
 
 
 def _is_first_of_its_kind(features: NDArray) -> NDArray:

@@ -1,14 +1,15 @@
 """Grouping the spikes of one neighbourhood: too many clusters by spectrum, then join and split.
 
 Features are (n, channels, shapes), with noise of about unit variance in each. Two groups are
-apart if the density along a line between them has a valley, as in ISO-SPLIT (Magland and Barnett).
+apart if the density along a line between them has a valley, as in ISO-SPLIT (Magland and Barnett);
+or, as a small group shows no valley beyond chance, if the paper's EM and NEC find two crisp modes.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._mixture.families import KullbackLeibler
-from ..._mixture.features import spectral_features
+from ..._mixture.families import Gaussian, KullbackLeibler
+from ..._mixture.features import Features, spectral_features
 from ..._mixture.search import Effort, Search
 from ..._threads import Threads
 from ..detection.peaks import members
@@ -48,7 +49,37 @@ def _halves(points: NDArray) -> NDArray | None:
             is_high = axis > _best_cut(axis)
             if _has_valley(axis[~is_high], axis[is_high]):
                 return is_high
+            if (modes := two_modes(axis, is_high)) is not None:
+                return modes
     return None
+
+
+def two_modes(values: NDArray, is_high: NDArray) -> NDArray | None:
+    """The sides that EM reaches from `is_high`, if they are crisp and far apart."""
+    sides = values[~is_high], values[is_high]
+    if min(map(len, sides)) < Clustering.smallest:
+        return None
+    if not _are_far(*np.array([(side.mean(), side.var()) for side in sides]).T):
+        return None
+    family, y = Gaussian(least_variance=1), values.astype(np.float64)
+    features = Features.of(np.column_stack([y, y * y]), Threads(1))
+    search = Search(features, family, Effort("random", 1, 20, 1e-3), 0)
+    fit = search.fit_from(np.array([~is_high, is_high], float))
+    gain, means = fit.log_likelihood - search.one_cluster().log_likelihood, fit.mixture.means
+    if (
+        fit.n_clusters < 2
+        or 2 * gain - 3 * np.log(len(y)) < Clustering.least_bic
+        or fit.entropy > Clustering.most_nec * gain
+        or not _are_far(means[:, 0], family.variances(means))
+    ):
+        return None
+    is_high = search.shares(fit)[means[:, 0].argmax()] > 0.5
+    return is_high if min(is_high.sum(), (~is_high).sum()) >= Clustering.smallest else None
+
+
+def _are_far(means: NDArray, variances: NDArray) -> bool:
+    """No group is tighter than the noise, whose variance is 1."""
+    return bool(np.ptp(means) > Clustering.least_gap * np.sqrt(np.maximum(variances, 1)).sum())
 
 
 def _halves_by_band(points: NDArray) -> NDArray | None:

@@ -14,6 +14,7 @@ from ..matching.residual import misfits, unexplained
 from ..motion.refinement import correction
 from ..motion.trajectory import Trajectory
 from ..parameters import Detection, Registration
+from ..preprocessing.levels import Levels
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import Placements
 from ..templates.bank import TemplateBank
@@ -54,15 +55,13 @@ def collect_everywhere(
         chunk, nodes = task
         if (x := sample.read(chunk)) is None:
             return None
+        levels = whitened.levels(x)
         if matchers:
-            spikes, events, corrected = _take_out_known(matchers.at(nodes), nodes, x)
+            spikes, events, corrected = _take_out_known(matchers.at(nodes), nodes, x, levels)
         else:
             spikes, corrected = Placements(), nodes
-            events = find_events(whitened, x, Detection.for_learning)
-        new = aligned(whitened, x, events)
-        new = new._replace(
-            labels=n_known + 2 * new.labels + (x[events.channels, events.samples] > 0)
-        )
+            events = find_events(whitened, x, Detection.for_learning, levels.wary())
+        new = as_new(whitened, x, events, n_known)
         at = whitened.within(chunk, Placements(*map(np.append, spikes, new)))
         times = whitened.traces.first(chunk) + whitened.offsets(at)
         drifts = weights[at.labels] @ nodes, weights[at.labels] @ corrected
@@ -78,20 +77,31 @@ def collect_everywhere(
 
 
 def _take_out_known(
-    matcher: Matcher, nodes: NDArray, x: NDArray
+    matcher: Matcher, nodes: NDArray, x: NDArray, levels: Levels
 ) -> tuple[Placements, Peaks, NDArray]:
     """Turn x into the residual. Returns the spikes that fit, the other events, and the drift."""
-    whitened, snapshot, spikes = matcher.whitened, matcher.snapshot, matcher.match(x)
+    whitened, snapshot, spikes = matcher.whitened, matcher.snapshot, matcher.match(x, levels)
     snapshot.subtract(x, spikes)
     if matcher.bank.probe:
         nodes = nodes + correction(
             snapshot, snapshot.residuals(x, spikes, Registration.correcting_channels)
         )
-    events = find_events(whitened, x, Detection.for_learning)
-    if (poor := misfits(matcher, spikes, events)).any():
+    levels.forget_lacking(x)
+    events = find_events(whitened, x, Detection.for_learning, levels := levels.wary())
+    if (poor := misfits(matcher, spikes, events, levels)).any():
         snapshot.subtract(x, spikes.take(poor), sign=-1)
-        spikes, events = spikes.take(~poor), find_events(whitened, x, Detection.for_learning)
+        levels.forget_lacking(x)
+        spikes, events = (
+            spikes.take(~poor),
+            find_events(whitened, x, Detection.for_learning, levels),
+        )
     return spikes, unexplained(matcher, spikes, events), nodes
+
+
+def as_new(whitened: WhitenedTraces, x: NDArray, events: Peaks, n_known: int) -> Placements:
+    """Aligned, and labelled past the known templates by channel and sign."""
+    is_positive = x[events.channels, events.samples] > 0
+    return aligned(whitened, x, events)._replace(labels=n_known + 2 * events.channels + is_positive)
 
 
 def joined_spikes(results: list[ChunkResult]) -> TrainingSpikes:

@@ -1,87 +1,115 @@
-"""Joining the templates of one neuron, whose spikes change in a burst or over time."""
+"""Joining the templates of one neuron, whose spikes shrink and widen in a burst.
+
+Their power must lie on the same channels, whatever its size; and their trains must be one neuron's.
+Two like cells may take turns, or one may drive the other, so neither of those is evidence.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import pdtr
 
 from ..matching.matcher import Matcher
-from ..parameters import Curation, Matching
+from ..parameters import Curation, Fit, Linking, Matching
+from ..templates.bank import TemplateBank
 from ..templates.comparison import like_pairs
+from .handovers import Link
 
 
 def merge_templates(
-    usual: Matcher, trains: list[NDArray], n_samples: int
+    usual: Matcher, trains: list[NDArray], links: list[Link]
 ) -> tuple[NDArray, NDArray]:
-    """For each template, the one that leads its neuron, and the samples that align it with that."""
-    first, second, _, similarity, mimics = like_pairs(usual.bank)
+    """For each template, the one that leads its neuron, and the samples that align it with that.
+
+    The `links` are merged first, and unasked.
+    """
+    first, second, knots, similarity, mimics = like_pairs(usual.bank)
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
-    for pair in np.argsort(-similarity, kind="stable"):
-        u, v = sorted((first[pair], second[pair]), key=lambda w: -len(trains[leaders[w]]))
-        a, b = leaders[u], leaders[v]
+    pairs = [(*link, None) for link in links] + [
+        (first[i], second[i], round(mimics[i]) * usual.whitened.step, similarity[i])
+        for i in np.argsort(-similarity, kind="stable")
+        if _share_a_place(usual.bank, first[i], second[i], knots[i])
+    ]
+    for u, v, mimic, alike in pairs:
+        if len(trains[leaders[v]]) > len(trains[leaders[u]]):
+            u, v, mimic = v, u, -mimic
+        a, b, lag = leaders[u], leaders[v], lags[u] - mimic - lags[v]
         if a == b:
             continue
-        mimic = round(mimics[pair]) * usual.whitened.step * (1 if u == first[pair] else -1)
-        lag = lags[u] - mimic - lags[v]
-        if _are_one_neuron(usual, [u, v], similarity[pair], trains[a], trains[b] + lag, n_samples):
+        if alike is None or _are_one_neuron(usual, [u, v], alike, trains[a], trains[b] + lag):
             trains[a] = np.sort(np.append(trains[a], trains[b] + lag))
             lags[leaders == b] += lag
             leaders[leaders == b] = a
     return leaders, lags
 
 
+def _share_a_place(bank: TemplateBank, u: int, v: int, knot: int) -> bool:
+    """By the paper's pmf over (channel, frequency), summed over frequency, which bursts shift."""
+    pmfs = np.zeros((2, len(bank.whitened.channels)))
+    for pmf, w in zip(pmfs, (u, v), strict=True):
+        pmf[bank.channels[w]] = (bank.footprints[w, knot] ** 2).sum(axis=0) / bank.energies[w, knot]
+    doubt = (bank.errors[[u, v], knot] / bank.energies[[u, v], knot]).sum()
+    overlap = np.sqrt(pmfs.prod(axis=0)).sum()  # Bhattacharyya's
+    return bool(1 - overlap**2 < Curation.same_place + Linking.errors * doubt)
+
+
 def _are_one_neuron(
-    usual: Matcher, pair: list[int], similarity: float, a: NDArray, b: NDArray, n_samples: int
+    usual: Matcher, pair: list[int], similarity: float, a: NDArray, b: NDArray
 ) -> bool:
-    """Whether the trains a and b, which hold the spikes of a pair of templates, show it."""
     per_ms, terms = usual.whitened.traces.per_ms, usual.terms[pair]
     large, small = (a, b) if terms["energy"][0] > terms["energy"][1] else (b, a)
+    if terms["energy"].min() > Curation.huge and similarity > Curation.huge_alike:
+        sizes = np.sqrt(terms["energy"])
+        touch = np.ptp(sizes) < Curation.touching * (sizes / np.sqrt(terms["precision"])).sum()
+        if touch and _close_pairs(a, b, per_ms) <= 1:
+            return True
     # Where one hides in the other's misfit, a lack of overlaps means nothing.
     resolved = terms["energy"].min() > Curation.resolved * terms["misfit"].max()
-    # Under drift, pieces that are continuous have been linked; those left that take turns are two.
-    may_be_pieces = len(usual.bank.knots) == 1 and similarity > Curation.near_twins
-    return (
-        (resolved and _share_refractoriness(a, b, per_ms))
-        or _ends_bursts(large, small, per_ms)
-        or (may_be_pieces and _take_turns(a, b, per_ms, n_samples))
-    )
+    return (resolved and _share_refractoriness(a, b, per_ms)) or _ends_bursts(large, small, per_ms)
+
+
+def _close_pairs(a: NDArray, b: NDArray, per_ms: float) -> int:
+    """Within a refractory period, but not so close that two templates may have shared a spike."""
+    near, far = (round(ms * per_ms) for ms in (Matching.dead_ms, Curation.refractory_ms))
+    ends = [np.searchsorted(b, a + lag).sum() for lag in (-far, -near, near + 1, far)]
+    return int(ends[1] - ends[0] + ends[3] - ends[2])
 
 
 def _ends_bursts(large: NDArray, small: NDArray, per_ms: float) -> bool:
-    """Whether many of the small spikes closely follow a large one, and few lead one."""
-    edges = (
-        np.array(
-            [
-                -Curation.shoulder_ms[1],
-                -Curation.refractory_ms,
-                Curation.refractory_ms,
-                Curation.shoulder_ms[1],
-            ]
-        )
-        * per_ms
-    )
-    nearby = np.diff(np.searchsorted(large, small[:, None] + edges.astype(np.int64)))
+    """Whether many of the small spikes closely follow a large one, few lead one, and few come
+    after a rest, when a cell's spike is at its largest.
+    """
+    far, near = Curation.shoulder_ms[1], Curation.refractory_ms
+    edges = (np.array([-far, -near, near, far]) * per_ms).astype(np.int64)
+    nearby = np.diff(np.searchsorted(large, small[:, None] + edges))
     following, _, leading = np.count_nonzero(nearby, axis=0)
-    return following > Curation.in_bursts * len(small) and _is_seldom(leading, following)
+    return bool(
+        following > Curation.in_bursts * len(small)
+        and not comes_rested(small, np.sort(np.append(large, small)), per_ms)
+        and _is_seldom(leading, following)
+    )
+
+
+def comes_rested(small: NDArray, train: NDArray, per_ms: float) -> bool:
+    """Whether these spikes of a train too often follow a pause to be those of a tired cell."""
+    rest = int(Fit.rest_ms * per_ms)
+    is_rested = np.searchsorted(train, small - rest) == np.searchsorted(train, small)
+    return bool(is_rested.sum() >= Curation.after_rest * len(small))
 
 
 def _share_refractoriness(a: NDArray, b: NDArray, per_ms: float) -> bool:
+    """Whether the correlogram dips below both of its shoulders, which are like the trains' own."""
     # The shortest gaps tell nothing: there, like templates compete for one spike, or share it.
-    edges_ms = [Matching.dead_ms, Curation.refractory_ms, *Curation.shoulder_ms]
-    close, _, shoulder = np.diff([_pairs(a, b, ms * per_ms) for ms in edges_ms])
-    widths = np.diff(edges_ms)
-    return _is_seldom(close, shoulder * widths[0] / widths[2])
-
-
-def _take_turns(a: NDArray, b: NDArray, per_ms: float, n_samples: int) -> bool:
-    """Whether one falls silent while the other fires, over seconds as well as moments."""
-    reaches = np.array([Curation.shoulder_ms[1], Curation.turn_ms]) * per_ms
-    by_chance = len(a) * len(b) * np.minimum(2 * reaches / n_samples, 1)
-    return all(_is_seldom(_pairs(a, b, r), n) for r, n in zip(reaches, by_chance, strict=True))
-
-
-def _pairs(a: NDArray, b: NDArray, reach: float) -> int:
-    return int(
-        (np.searchsorted(b, a + int(reach), "right") - np.searchsorted(b, a - int(reach))).sum()
+    edges = np.array([Matching.dead_ms, Curation.refractory_ms, *Curation.shoulder_ms]) * per_ms
+    close, _, shoulders = np.transpose(
+        [
+            np.diff([np.searchsorted(y, x + int(edge), "right").sum() for edge in edges])
+            for x, y in ((a, b), (b, a), (a, a), (b, b))
+        ]
+    )
+    widths, shoulder = np.diff(edges), shoulders[:2].min()
+    return bool(
+        _is_seldom(close[:2].sum(), 2 * shoulder * widths[0] / widths[2])
+        and shoulder > Curation.interleaved * np.sqrt(shoulders[2:].prod(dtype=float))
     )
 
 

@@ -7,23 +7,29 @@ from numpy.typing import NDArray
 
 from ..detection.peaks import members
 from ..matching.matcher import Matcher
+from ..matching.sweep import Matched
 from ..motion.trajectory import Trajectory, nearest_knots
 from ..parameters import Clustering, Curation, Matching
 from ..preprocessing.whitened import WhitenedTraces
 from ..results.spike_table import SpikeTable, Waveforms
 from ..templates.bank import TemplateBank
+from ..templates.sample import Sample
+from .echoes import are_echoes
+from .handovers import handovers
 from .merging import merge_templates
 from .peaks import RawPeaks
+from .stowaways import scores_of
 
 # Background activity makes templates that barely stand out, and come and go with the
 # sample. They are matched, which keeps it out of the units, but are not reported.
-_BACKGROUND = -2
+BACKGROUND = -2
+ECHO = -3  # a part of a spike that another template reports
 
 
 class UnitMap(NamedTuple):
     """For each template, what its spikes are to the user."""
 
-    numbers: NDArray  # its unit, -1 for none, or _BACKGROUND
+    numbers: NDArray  # its unit, -1 for none, BACKGROUND or ECHO
     shifts: NDArray  # samples from its window's reference to its unit's peak
     channels: NDArray
     peaks: NDArray  # signed, in the recording's units
@@ -66,8 +72,15 @@ class UnitMap(NamedTuple):
         found.channels[matched] = self.channels[templates] if channels is None else channels
         found.amplitudes[matched] *= self.peaks[templates]
         found.labels[matched] = self.numbers[templates]
-        found = found.take(found.labels != _BACKGROUND)
+        found = found.take(found.labels >= -1)
         return _each_spike_once(found, whitened.traces.samples(Matching.dead_ms))
+
+    def without(self, spikes: NDArray, found: SpikeTable) -> SpikeTable:
+        """Make these spikes events of no unit, in place."""
+        templates = found.labels[spikes]
+        found.amplitudes[spikes] *= self.peaks[templates]
+        found.channels[spikes], found.labels[spikes] = self.channels[templates], -1
+        return found
 
     def carried(self, old: TemplateBank, new: TemplateBank) -> "UnitMap":
         """For the same templates with other footprints, whose usual heights differ."""
@@ -76,16 +89,14 @@ class UnitMap(NamedTuple):
         return self._replace(peaks=self.peaks * RawPeaks(new).usual / RawPeaks(old).usual)
 
 
-def find_units(
-    bank: TemplateBank, found: SpikeTable, waveforms: NDArray, n_samples: int
-) -> tuple[UnitMap, Waveforms]:
+def find_units(sample: Sample, matcher: Matcher, matched: Matched) -> tuple[UnitMap, Waveforms]:
     """The units, in channel order, and the waveform of each."""
-    matcher = Matcher(bank.at_knots(bank.usual_knots))
+    bank, found, waveforms = matcher.bank, matched.spikes, matched.waveforms
     whitened, (n_templates, _, length) = matcher.whitened, waveforms.shape
     by_template = members(found.labels, n_templates)
-    leaders, lags = merge_templates(
-        matcher, [found.times[spikes] for spikes in by_template], n_samples
-    )
+    trains = [found.times[own] for own in by_template]
+    links = handovers(sample, matched.trajectory, bank, trains)
+    leaders, lags = merge_templates(matcher, trains, links)
     rows, columns = np.divmod(np.abs(waveforms).reshape(n_templates, -1).argmax(axis=1), length)
     peaks = waveforms[np.arange(n_templates), rows, columns]
     channels = whitened.channels[bank.peak_channels, rows]
@@ -95,9 +106,12 @@ def find_units(
     is_background = np.array(list(map(_is_background, matcher.terms, amplitudes)))
     if len(bank.knots) > 1:  # Drift takes one that faint in and out of hearing.
         is_background |= matcher.terms["energy"] < Curation.background_energy
-    kept = np.flatnonzero((counts >= Clustering.smallest) & ~is_background)
+    is_echo = are_echoes(
+        bank, [train + lag for train, lag in zip(trains, lags, strict=True)], leaders
+    )
+    kept = np.flatnonzero((counts >= Clustering.smallest) & ~is_background & ~is_echo)
     kept = kept[np.lexsort((-np.abs(peaks[kept]), channels[kept]))]
-    numbers = np.where(is_background, _BACKGROUND, -1)
+    numbers = np.select([is_echo, is_background], [ECHO, BACKGROUND], -1)
     numbers[kept] = np.arange(len(kept))
     shifts = lags + columns[leaders] - whitened.before * whitened.step
 
@@ -114,10 +128,9 @@ def _is_background(terms: NDArray, amplitudes: NDArray) -> bool:
     """A faint neuron's scores either average to its template's, or are cut off by the threshold
     and so spread little. The background's fall short of the template, and still have a long tail.
     """
-    energy, precision = float(terms["energy"]), float(terms["precision"])
-    if energy >= Curation.background_energy or len(amplitudes) == 0:
+    if (energy := float(terms["energy"])) >= Curation.background_energy or len(amplitudes) == 0:
         return False
-    scores = (amplitudes * (energy + precision) - precision) / np.sqrt(energy)  # in noise sd
+    scores = scores_of(terms, amplitudes)
     return bool(
         scores.mean() ** 2 < Curation.background_share * energy
         and scores.std() > Curation.background_sd

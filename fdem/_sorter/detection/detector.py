@@ -7,22 +7,28 @@ from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..._slowness import slowness_of_rows
 from ..parameters import Detection
+from ..preprocessing.levels import Levels
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
 from .peaks import Peaks, one_per_spike, peaks_above
 
 
-def find_events(whitened: WhitenedTraces, x: NDArray, threshold: float) -> Peaks:
-    """One event for each spike in x (channels, n) that has room for a template around it."""
+def find_events(whitened: WhitenedTraces, x: NDArray, threshold: float, levels: Levels) -> Peaks:
+    """One event for each spike in x (channels, n) that has room for a template around it.
+
+    The threshold is in sd of the noise there and then, and the heights in those of the usual noise.
+    """
     radius = whitened.samples(Detection.same_spike_ms)
     noise = np.full(len(x), whitened.noise, np.float32)
     events = peaks_above(x, noise, threshold - Detection.most_for_slowness, radius)
-    events = events.take(
-        (events.samples >= whitened.length) & (events.samples < x.shape[1] - whitened.length)
+    least = (threshold - Detection.most_for_slowness) * levels.sd_at(
+        events.channels, events.samples
     )
+    has_room = (events.samples >= whitened.length) & (events.samples < x.shape[1] - whitened.length)
+    events = events.take(has_room & (events.heights >= least))
     events = one_per_spike(events, whitened.adjacent, radius)
-    doubtful = events.heights < threshold
-    evidence = events.heights.copy()
+    evidence = events.heights / levels.sd_at(events.channels, events.samples)
+    doubtful = evidence < threshold
     evidence[doubtful] += Detection.slowness_weight * _slower_than_noise(
         whitened, x, events.take(doubtful)
     )
@@ -62,6 +68,7 @@ def _is_lobe(whitened: WhitenedTraces, x: NDArray, events: Peaks) -> NDArray:
         x,
         events.samples,
         events.channels,
+        whitened.adjacent.view(np.uint8),
         around,
         whitened.samples(Detection.lobe_ms),
         rule,

@@ -19,7 +19,13 @@ _COLUMNS = {
     "channel": "where the unit is largest, counted from 0",
     "snr": "the template's peak, in sd of the noise",
     "refractory_violations": "the share of intervals under 1.5 ms",
-    "verdict": "good, multi-unit or noise",
+    "verdict": "good, multi-unit, noise or absent",
+    "contamination": "the share of spikes from other cells, going by refractory violations",
+    "missed": "the share of spikes under the threshold, going by the amplitudes",
+    "presence": "the share of the recording in which it fires",
+    "x_um": "its place on the probe, in micrometres",
+    "y_um": "its place on the probe, in micrometres",
+    "amplitude_uv": "the template's peak, in microvolts",
 }
 
 
@@ -48,13 +54,14 @@ def export_nwb(sorting: SortedSpikes, path: Path, overwrite: bool) -> None:
     file.units = pynwb.misc.Units(
         name="units", description="Units found by fdem", resolution=1 / rate
     )
-    for name, description in _COLUMNS.items() if len(sorting.units) else ():
-        file.add_unit_column(name, description)
+    names = [name for name in _COLUMNS if name in (sorting.units.dtype.names or ())]
+    for name in names if len(sorting.units) else ():
+        file.add_unit_column(name, _COLUMNS[name])
     for unit, spikes in zip(
         sorting.units, members(sorting.labels, len(sorting.units)), strict=True
     ):
         file.add_unit(
-            spike_times=sorting.times[spikes] / rate, **{n: unit[n].item() for n in _COLUMNS}
+            spike_times=sorting.times[spikes] / rate, **{n: unit[n].item() for n in names}
         )
     with atomic_write(path, overwrite, _is_export) as draft, pynwb.NWBHDF5IO(draft, "w") as io:
         io.write(file)

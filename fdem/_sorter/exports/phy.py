@@ -11,7 +11,7 @@ import numpy as np
 from ..._atomic import check_replaceable, draft_of, first_bytes, flush_to_disk, is_ours
 from ..results.spikes import SortedSpikes, plane_positions
 
-_PHY_GROUPS = {"good": "good", "multi-unit": "mua", "noise": "noise"}
+_PHY_GROUPS = {"good": "good", "multi-unit": "mua", "noise": "noise", "absent": "unsorted"}
 _RAW_SUFFIXES = (".dat", ".bin", ".raw")  # phy knows a headerless file by these alone
 _ARRAYS = (
     *("spike_times", "spike_templates", "spike_clusters", "amplitudes", "templates"),

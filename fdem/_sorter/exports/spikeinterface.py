@@ -18,8 +18,7 @@ def to_spikeinterface(sorting: SortedSpikes) -> Any:
         sorting.sampling_rate,
         unit_ids=np.arange(len(sorting.units)),
     )
-    for name in (
-        ("channel", "snr", "refractory_violations", "verdict") if len(sorting.units) else ()
-    ):
-        result.set_property(name, sorting.units[name])
+    for name in (sorting.units.dtype.names or ()) if len(sorting.units) else ():
+        if name not in ("n_spikes", "rate_hz"):  # which its own metrics give
+            result.set_property(name, sorting.units[name])
     return result

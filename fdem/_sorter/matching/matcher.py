@@ -10,10 +10,14 @@ The penalty is what Laplace's method leaves on integrating out the time and the 
 
     penalty = -2 log(r sqrt(2 pi / <w', w'>)) + log(1 + E / p).
 
+Where the noise has a variance v, both p and the penalty are v times as large.
+
 Subtracting a spike changes the scores by a table of overlaps, so the traces are filtered once. That
 is matching pursuit (Mallat and Zhang 1993) as Kilosort uses it (Pachitariu et al. 2016), with the
 prior on rates of Pillow et al. (2013), and times between samples as in Ekanadham et al. (2014).
 """
+
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,9 +25,10 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..parameters import Matching
-from ..preprocessing.windows import LEAD, TAPS, Placements
+from ..preprocessing.levels import FRAME, STEADY, Levels, raise_to_scores
+from ..preprocessing.windows import LEAD, TAPS, TICKS, Placements
 from ..templates.bank import Snapshot, TemplateBank
-from .overlaps import Overlaps
+from .overlaps import Overlaps, sizes_by_channel
 
 TERMS = np.dtype(
     [
@@ -67,12 +72,33 @@ class Matcher:
         terms["misfit"] = Matching.misfits * misfit + guessed
         return terms
 
-    def match(self, x: NDArray) -> Placements:
+    def match(self, x: NDArray, levels: Levels = STEADY) -> Placements:
         """The spikes in x (channels, n), in time order."""
-        return self.pursue(self.filters.apply(x), self.terms, self.overlaps)
+        return self.match_in_noise(x, levels)[0]
 
-    def pursue(self, scores: NDArray, terms: NDArray, overlaps: Overlaps) -> Placements:
+    def match_in_noise(self, x: NDArray, levels: Levels) -> tuple[Placements, NDArray]:
+        """The same, and the variance of the noise along each."""
+        scores = self.filters.apply(x)
+        if levels.variances is None:
+            spikes = self.pursue(scores, self.terms, self.overlaps)
+            return spikes, np.ones(len(spikes.ticks), FLOAT32)
+        # A score's window starts before its spike's peak.
+        variances = self._shares @ levels.variances[:, self.whitened.before // FRAME :]
+        raise_to_scores(variances, scores, self.terms["energy"])
+        spikes = self.pursue(scores, self.terms, self.overlaps, variances)
+        return spikes, variances[spikes.labels, spikes.ticks // TICKS // FRAME]
+
+    @cached_property
+    def _shares(self) -> NDArray:
+        """(templates, channels), of each template's energy."""
+        energies = sizes_by_channel(self.filters, len(self.whitened.channels)) ** 2 + 1e-12
+        return energies / energies.sum(axis=1, keepdims=True)
+
+    def pursue(
+        self, scores: NDArray, terms: NDArray, overlaps: Overlaps, variances: NDArray | None = None
+    ) -> Placements:
         """The spikes in scores (templates, n), which are left as those of the residual."""
+        variances = np.empty((len(scores), 0), FLOAT32) if variances is None else variances
         samples = self.whitened.samples
         span, dead = (
             min(16 * max(1, round(samples(Matching.span_ms) / 16)), 256),
@@ -83,8 +109,9 @@ class Matcher:
             np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, FLOAT32)
         )
         count = kernels(FLOAT32).pursue(
-            scores, terms[:, None].view(FLOAT32), *overlaps, self.whitened.windows.shifts,
-            span, samples(Matching.nudge_ms), dead, Matching.clean, *found,
+            scores, terms[:, None].view(FLOAT32), variances, *overlaps,
+            self.whitened.windows.shifts, span, samples(Matching.nudge_ms), dead, Matching.clean,
+            *found,
         )  # fmt: skip
         return found.take(np.lexsort((found.labels[:count], found.ticks[:count])))
 

@@ -5,15 +5,17 @@ from numpy.typing import NDArray
 
 from ..detection.peaks import Peaks, pairs_within
 from ..parameters import Detection, Learning
-from ..preprocessing.windows import Placements
+from ..preprocessing.levels import Levels
+from ..preprocessing.windows import TICKS, Placements
 from .matcher import Matcher
 
 
-def misfits(matcher: Matcher, spikes: Placements, leftovers: Peaks) -> NDArray:
+def misfits(matcher: Matcher, spikes: Placements, leftovers: Peaks, levels: Levels) -> NDArray:
     """Which spikes have left a clear peak behind them."""
     reach = matcher.whitened.samples(Learning.at_the_peak_ms)
     event, spike, height = _meetings(matcher, spikes, leftovers, reach, reach)
     allowed = np.full(len(leftovers.samples), Detection.for_reporting)
+    allowed *= levels.sd_at(leftovers.channels, leftovers.samples)
     inexact = Learning.inexact + Learning.guess_sd * np.sqrt(
         matcher.snapshot.guessed / matcher.terms["energy"]
     )
@@ -28,10 +30,14 @@ def misfits(matcher: Matcher, spikes: Placements, leftovers: Peaks) -> NDArray:
 def unexplained(matcher: Matcher, spikes: Placements, events: Peaks) -> Peaks:
     """The events of a residual, less those that may be scraps of the spikes taken out of it."""
     whitened = matcher.whitened
-    event, _, height = _meetings(
-        matcher, spikes, events, whitened.length - whitened.before, whitened.before
-    )
-    scraps = event[height > Learning.scrap_ratio * events.heights[event]]
+    if not len(events.samples):
+        return events
+    event, spike, height = _meetings(matcher, spikes, events, whitened.length, whitened.length)
+    # The filter rings for longer than a template lasts, which shows beside a very large spike.
+    places = events.samples[event] - spikes.ticks[spike] // TICKS
+    is_within = (places >= 0) & (places <= whitened.length)
+    ratios = np.where(is_within, Learning.scrap_ratio, Learning.ringing_ratio)
+    scraps = event[height > ratios * events.heights[event]]
     return events.take(~np.isin(np.arange(len(events.samples)), scraps))
 
 

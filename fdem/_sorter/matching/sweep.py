@@ -13,11 +13,14 @@ from ..job import Job
 from ..motion.refinement import correction
 from ..motion.trajectory import Trajectory
 from ..parameters import Detection, Registration
+from ..preprocessing.levels import FRAME, Levels
 from ..preprocessing.traces import Piece
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
+from ..results.conditions import Conditions
 from ..results.spike_table import SpikeTable, all_gap, joined
 from ..templates.bank import TemplateBank
+from .fit import Inspector, Strays
 from .matcher import Matcher, Matchers
 from .residual import unexplained
 from .waveforms import RawAverager
@@ -28,58 +31,129 @@ def detect_everywhere(job: Job, whitened: WhitenedTraces, threshold: float) -> S
         if (piece := whitened.read(chunk)) is None:
             return all_gap(whitened.traces, chunk)
         x = whitened.whitener.apply(piece)
-        return _unlabelled(whitened, chunk, piece, x, find_events(whitened, x, threshold))
+        levels = whitened.levels(x)
+        events = find_events(whitened, x, threshold, levels)
+        return _unlabelled(whitened, chunk, piece, x, events, levels)
 
     return joined(job.sweep(work))
+
+
+class Tallies(NamedTuple):
+    """For each template."""
+
+    n_bad: NDArray  # the spikes that fitted too badly to join it
+    added_variance: NDArray  # of the noise at its spikes, beyond the usual, summed
 
 
 class Matched(NamedTuple):
     spikes: SpikeTable  # labelled by template, with relative amplitudes, and in no order
     waveforms: NDArray  # before whitening: (templates, channels of the neighbourhood, time)
     trajectory: Trajectory  # as the templates have corrected it
+    tallies: Tallies
 
 
-def match_everywhere(
-    job: Job, bank: TemplateBank, trajectory: Trajectory, noise: NDArray, averaged: list[Chunk]
-) -> Matched:
-    """The waveforms are means over the `averaged` chunks, near each template's usual drift."""
-    whitened, matchers, averager = bank.whitened, Matchers(bank), RawAverager(bank, noise)
-    to_average, held = set(averaged), {} if trajectory.is_still else trajectory.held(job.chunks)
+class _Part(NamedTuple):
+    """What a chunk gives."""
 
-    def work(chunk: Chunk) -> tuple[SpikeTable, NDArray, tuple | None]:
-        nodes = held.get(chunk, trajectory.values[0])
-        if (piece := whitened.read(chunk)) is None:
-            return all_gap(whitened.traces, chunk), nodes, None
-        x = whitened.whitener.apply(piece)
-        matcher, spikes, nodes = _match_and_subtract(matchers, x, nodes)
-        rest = unexplained(matcher, spikes, find_events(whitened, x, Detection.for_unsorted))
-        spikes = whitened.within(chunk, spikes)
-        found = joined(
-            [labelled(bank, piece, spikes), _unlabelled(whitened, chunk, piece, x, rest)]
+    spikes: SpikeTable
+    nodes: NDArray
+    bad: NDArray = np.empty(0, np.int64)  # the templates of those spikes
+    noisy: NDArray = np.empty((0, 2))  # the template and the added variance of each spike in noise
+    strays: Strays | None = None
+
+
+class Sweep:
+    """Matches every chunk, and again those in which further templates may have spikes."""
+
+    def __init__(self, job: Job, trajectory: Trajectory, noise: NDArray) -> None:
+        self._job, self._trajectory, self._noise = job, trajectory, noise
+        self._parts: dict[Chunk, _Part] = {}
+        self._waveforms: list[NDArray] = []
+
+    def match(
+        self, bank: TemplateBank, averaged: list[Chunk], only: list[Chunk] | None = None
+    ) -> None:
+        """The bank starts with any matched before. New templates get a mean over `averaged`."""
+        job, trajectory, n_known = self._job, self._trajectory, sum(map(len, self._waveforms))
+        averager = RawAverager(bank, self._noise, n_known)
+        work = _ChunkMatcher(bank, trajectory, averager, set(averaged))
+        totals = averager.zeros()
+        results = job.sweep(work) if only is None else job.workers.stream(work, only)
+        for chunk, (part, summed) in zip(only or job.chunks, results, strict=True):
+            self._parts[chunk] = part
+            if summed:
+                for total, more in zip(totals, summed[1:], strict=True):
+                    total[summed[0]] += more
+        self._waveforms.append(averager.means(*totals)[n_known:])
+
+    @property
+    def strays(self) -> list[Strays]:
+        return [part.strays for part in self._parts.values() if part.strays]
+
+    def result(self) -> Matched:
+        spikes, nodes, bad, noisy, _ = zip(*self._parts.values(), strict=True)
+        self._parts.clear()
+        waveforms = np.concatenate(self._waveforms)
+        labels, added = np.concatenate(noisy).T
+        tallies = Tallies(
+            np.bincount(np.concatenate(bad), minlength=len(waveforms)),
+            np.bincount(labels.astype(np.intp), added, len(waveforms)),
         )
-        if chunk not in to_average:
-            return found, nodes, None
-        return found, nodes, averager.sums(chunk, piece, spikes, matcher.snapshot.drifts)
+        trajectory = replace(self._trajectory, values=np.array(nodes))
+        return Matched(joined(spikes), waveforms, trajectory, tallies)
 
-    parts, corrected, totals = [], [], averager.zeros()
-    for part, nodes, summed in job.sweep(work):
-        parts.append(part)
-        corrected.append(nodes)
-        if summed:
-            for total, more in zip(totals, summed[1:], strict=True):
-                total[summed[0]] += more
-    return Matched(
-        joined(parts), averager.means(*totals), replace(trajectory, values=np.array(corrected))
-    )
+
+class _ChunkMatcher:
+    def __init__(
+        self,
+        bank: TemplateBank,
+        trajectory: Trajectory,
+        averager: RawAverager,
+        averaged: set[Chunk],
+    ) -> None:
+        self._matchers, self._inspector = Matchers(bank), Inspector(bank, trajectory)
+        self._averager, self._averaged, self._still = averager, averaged, trajectory.values[0]
+        self._held = {} if trajectory.is_still else trajectory.held(trajectory.chunks)
+
+    def __call__(self, chunk: Chunk) -> tuple[_Part, tuple | None]:
+        bank, nodes = self._matchers.bank, self._held.get(chunk, self._still)
+        whitened = bank.whitened
+        if (piece := whitened.read(chunk)) is None:
+            return _Part(all_gap(whitened.traces, chunk), nodes), None
+        x = whitened.whitener.apply(piece)
+        levels = whitened.levels(x)
+        matcher, spikes, variances, nodes = _match_and_subtract(self._matchers, x, nodes, levels)
+        is_doubtful, is_bad = self._inspector.doubts(matcher, x, spikes, levels)
+
+        def events_beside(kept: NDArray) -> Peaks:
+            levels.forget_lacking(x)
+            events = find_events(whitened, x, Detection.for_unsorted, levels.wary())
+            return unexplained(matcher, spikes.take(kept), events)
+
+        residual = x.copy() if is_doubtful.any() else x
+        matcher.snapshot.subtract(x, spikes.take(is_bad), sign=-1)
+        unlabelled = _unlabelled(whitened, chunk, piece, x, rest := events_beside(~is_bad), levels)
+        if (is_doubtful & ~is_bad).any():
+            matcher.snapshot.subtract(x, spikes.take(is_doubtful & ~is_bad), sign=-1)
+            rest = events_beside(~is_doubtful)
+        strays = self._inspector.strays(chunk, nodes, x, residual, spikes.take(~is_doubtful), rest)
+
+        kept, bad = (whitened.within(chunk, spikes.take(which)) for which in (~is_bad, is_bad))
+        noisy = np.column_stack([spikes.labels, variances - 1])[(variances > 1) & ~is_bad]
+        found = joined([labelled(bank, piece, kept), unlabelled])
+        part = _Part(found, nodes, bad.labels, noisy, strays)
+        if chunk not in self._averaged:
+            return part, None
+        return part, self._averager.sums(chunk, piece, kept, matcher.snapshot.drifts)
 
 
 def _match_and_subtract(
-    matchers: Matchers, x: NDArray, nodes: NDArray
-) -> tuple[Matcher, Placements, NDArray]:
+    matchers: Matchers, x: NDArray, nodes: NDArray, levels: Levels
+) -> tuple[Matcher, Placements, NDArray, NDArray]:
     """Where the spikes show that the displacement was off, as in a twitch, match again."""
     for tries_left in (2, 1, 0):
         matcher = matchers.at(nodes)
-        spikes = matcher.match(x)
+        spikes, variances = matcher.match_in_noise(x, levels)
         matcher.snapshot.subtract(x, spikes)
         if matchers.bank.probe is None:
             break
@@ -91,7 +165,7 @@ def _match_and_subtract(
         if np.sqrt(np.mean(change**2)) < Registration.rematch_um or not tries_left:
             break
         matcher.snapshot.subtract(x, spikes, sign=-1)
-    return matcher, spikes, nodes
+    return matcher, spikes, variances, nodes
 
 
 def labelled(bank: TemplateBank, piece: Piece, spikes: Placements) -> SpikeTable:
@@ -101,13 +175,20 @@ def labelled(bank: TemplateBank, piece: Piece, spikes: Placements) -> SpikeTable
 
 
 def _unlabelled(
-    whitened: WhitenedTraces, chunk: Chunk, piece: Piece, x: NDArray, events: Peaks
+    whitened: WhitenedTraces, chunk: Chunk, piece: Piece, x: NDArray, events: Peaks, levels: Levels
 ) -> SpikeTable:
     peaks = whitened.within(chunk, aligned(whitened, x, events))
     offsets = whitened.offsets(peaks)
     at_peaks = (piece.margin + offsets) * TICKS // whitened.step
     amplitudes = whitened.windows.at(piece.padded, at_peaks, peaks.labels)
     labels = np.full(len(offsets), -1)
-    return SpikeTable(
-        piece.first + offsets, peaks.labels, amplitudes, labels, piece.blanked_spans()
-    )
+    conditions = _conditions(whitened, chunk, piece, levels)
+    return SpikeTable(piece.first + offsets, peaks.labels, amplitudes, labels, conditions)
+
+
+def _conditions(whitened: WhitenedTraces, chunk: Chunk, piece: Piece, levels: Levels) -> Conditions:
+    blank = piece.own_blank()
+    if levels.blank is not None:
+        too_loud = levels.blank[:, whitened.own_columns(chunk) // FRAME]
+        blank = too_loud if blank is None else blank | too_loud
+    return Conditions.of_chunk(piece.first, chunk.length, blank, levels.variances)

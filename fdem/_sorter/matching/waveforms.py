@@ -14,7 +14,8 @@ from ..templates.bank import TemplateBank
 class RawAverager:
     """Averages some spikes of each template from near its usual drift; others would blur it."""
 
-    def __init__(self, bank: TemplateBank, noise: NDArray) -> None:
+    def __init__(self, bank: TemplateBank, noise: NDArray, first: int) -> None:
+        """For the templates from `first` on."""
         self._bank, whitened = bank, bank.whitened
         energy = np.array([(template.waveform**2).sum(axis=1) for template in bank.templates])
         factors = (
@@ -29,6 +30,7 @@ class RawAverager:
             np.where(within >= 1 / 3, gaps, np.inf).min(axis=1) + np.diff(bank.knots[:2]).sum()
         )
         self._shares = Templates.most_averaged / bank.stats.n_spikes
+        self._shares[:first] = 0
 
     def zeros(self) -> tuple[NDArray, NDArray]:
         shape = self._usual.shape

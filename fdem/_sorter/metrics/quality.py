@@ -1,56 +1,87 @@
-"""Figures that say how far to trust each unit."""
+"""The table of units: figures that say how far to trust each, and a verdict."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import pdtr
 
 from ..detection.peaks import members
 from ..parameters import Metrics
-from ..results.spike_table import SpikeTable, Waveforms
+from ..results.spike_table import Outcome
+from ..results.unit_table import UNIT_FIELDS, UnitTable
+from . import estimators
+from .artefacts import is_everywhere, is_periodic
 
-UNIT_FIELDS = np.dtype(
-    [
-        ("channel", np.int64),
-        ("n_spikes", np.int64),
-        ("rate_hz", np.float64),
-        ("snr", np.float64),
-        ("refractory_violations", np.float64),
-        ("verdict", "U10"),
-    ]
-)
+PERIODIC, EVERYWHERE = "as regular as a clock", "the same on distant sites"
+
+
+class Sites(NamedTuple):
+    """For each channel of the recording."""
+
+    noise: NDArray  # the sd of the filtered noise
+    live: NDArray  # the samples that were not blanked
+    positions: NDArray | None = None  # (channels, 2)
+    microvolts: NDArray | None = None
 
 
 def unit_table(
-    found: SpikeTable,
-    waveforms: Waveforms,
-    noise: NDArray,
-    n_samples: int,
-    rate: float,
-    fades: NDArray | bool = False,
-) -> NDArray:
-    """noise (channels,) is the sd of the filtered noise. A unit that `fades` is not good."""
-    units, heights = (
-        np.zeros(len(waveforms.values), UNIT_FIELDS),
-        np.abs(waveforms.values).max(axis=1),
-    )
-    for k, spikes in enumerate(members(found.labels, len(units))):
-        train = found.times[spikes]
-        channel, rate_hz = waveforms.channels[k, heights[k].argmax()], len(train) * rate / n_samples
-        snr = heights[k].max() / noise[channel]
-        violations = np.sum(np.diff(train) < Metrics.refractory_ms * rate / 1000) / max(
-            len(train) - 1, 1
-        )
-        # Independent intruders that are a share c of the train violate at 2 c times chance.
-        # A single violation is always allowed.
-        chance = rate_hz * (Metrics.refractory_ms - Metrics.unresolved_ms) / 1000
-        clean = violations * len(train) <= max(
-            2 * Metrics.most_contamination * chance * len(train), 1.5
-        )
-        if snr < Metrics.faintest_unit and not clean:
-            verdict = "noise"
-        elif clean and snr >= Metrics.faintest_good and len(train) >= Metrics.fewest_good:
-            verdict = "good"
+    outcome: Outcome, sites: Sites, n_samples: int, rate: float
+) -> tuple[NDArray, NDArray]:
+    """The table, and the reason for each verdict."""
+    found, (values, around), per_ms = outcome.spikes, outcome.waveforms, rate / 1000
+    units, heights = np.zeros(len(values), UNIT_FIELDS), np.abs(values).max(axis=1)
+    channels = units["channel"] = around[np.arange(len(units)), heights.argmax(axis=1)]
+    units["snr"] = heights.max(axis=1) / sites.noise[channels]
+    units["amplitude_uv"] = units["x_um"] = units["y_um"] = np.nan
+    if sites.microvolts is not None:
+        units["amplitude_uv"] = heights.max(axis=1) * np.abs(sites.microvolts[channels])
+    if sites.positions is not None:
+        units["x_um"], units["y_um"] = estimators.places(heights, sites.positions[around]).T
+
+    bins, reasons = estimators.presence_bins(n_samples, rate, found.conditions.blanked), []
+    errors, fades = (np.broadcast_to(a, len(units)) for a in (outcome.errors, outcome.fades))
+    for k, (unit, spikes) in enumerate(zip(units, members(found.labels, len(units)), strict=True)):
+        train, live = found.times[spikes], max(sites.live[channels[k]], 1)
+        unit["n_spikes"], unit["rate_hz"] = len(train), len(train) * rate / live
+        is_short = np.diff(train) < Metrics.refractory_ms * per_ms
+        unit["refractory_violations"] = is_short.sum() / max(len(is_short), 1)
+        seen, by_chance = estimators.violations(train, live, per_ms)
+        unit["contamination"] = estimators.contamination(seen, by_chance)
+        unit["missed"] = estimators.missed(np.abs(found.amplitudes[spikes]))
+        unit["presence"] = estimators.presence(train, *bins)
+        if len(train) == 0:
+            verdict = "absent", "no spikes"
+        elif is_periodic(train, per_ms):
+            verdict = "noise", PERIODIC
+        elif is_everywhere(
+            values[k], None if sites.positions is None else sites.positions[around[k]]
+        ):
+            verdict = "noise", EVERYWHERE
         else:
-            verdict = "multi-unit"
-        units[k] = channel, len(train), rate_hz, snr, violations, verdict
-    units["verdict"][fades & (units["verdict"] == "good")] = "multi-unit"
-    return units
+            verdict = _verdict(unit, seen, by_chance, errors[k], fades[k])
+        unit["verdict"] = verdict[0]
+        reasons.append(verdict[1])
+    return units.view(UnitTable), np.array(reasons, str)
+
+
+def _verdict(
+    unit: np.void, seen: int, by_chance: float, errors: float, fades: bool
+) -> tuple[str, str]:
+    """`errors` is the share that its isolation leads one to expect; NaN if that is not known."""
+    # An even mixture of two cells violates at half of chance.
+    is_no_mixture = pdtr(seen, by_chance * Metrics.mixture) < Metrics.unlikely
+    is_clean = unit["contamination"] <= Metrics.most_contamination and is_no_mixture
+    if seen and not is_clean:
+        return "noise" if unit["snr"] < Metrics.faintest_unit else "multi-unit", "fires too soon"
+    doubts = {
+        "faint": unit["snr"] < Metrics.faintest_good,
+        "too few spikes": unit["n_spikes"] < Metrics.fewest_good,
+        "drifts out of hearing": fades,
+        "poorly isolated": errors > Metrics.most_errors,
+        "cut off by the threshold": unit["missed"] > Metrics.most_missed
+        and not errors < Metrics.sure,
+        "too few spikes to tell": not is_clean and not errors < Metrics.isolated,
+    }
+    reasons = [reason for reason, holds in doubts.items() if holds]
+    return ("multi-unit", reasons[0]) if reasons else ("good", "")

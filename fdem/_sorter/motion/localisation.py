@@ -25,7 +25,7 @@ class Locator:
     def __init__(self, whitened: WhitenedTraces, probe: Probe) -> None:
         self._whitened, self._probe = whitened, probe
         self._around = whitened.channels[:, : Registration.n_channels].copy()
-        self._start = whitened.before - whitened.core_length // 3
+        self._start = whitened.core_start
         # Whitening has bent the law by which a spike fades, so it is undone.
         mixing = np.array([whitened.whitener.mixing(channels) for channels in self._around])
         self._unmixing = np.linalg.pinv(mixing)
@@ -38,7 +38,7 @@ class Locator:
         bins = chunk.split(math.ceil(chunk.length / math.ceil(seconds / Registration.bin_s)))
         if x is None:
             return [(part, Located()) for part in bins]
-        peaks = find_events(whitened, x, Detection.for_unsorted)
+        peaks = find_events(whitened, x, Detection.for_unsorted, whitened.levels(x))
         most = math.ceil(Registration.spikes_per_channel_s * len(x) * seconds)
         peaks = peaks.take(np.sort(np.argsort(-peaks.heights, kind="stable")[:most]))
         at = whitened.within(chunk, aligned(whitened, x, peaks))

@@ -1,12 +1,13 @@
 """A first look at a sample of the recording: which channels are good, and how noisy."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import listing
 from ..._io.recording import Recording
 from ..._threads import Threads, spans
 from ..chunks import Chunk, nominal_width
@@ -14,6 +15,8 @@ from ..job import Job
 from ..parameters import Channels
 from .bandpass import Bandpass
 from .damage import gap_length, runs
+from .gains import segment_scales
+from .tones import find_tones
 from .traces import Piece, Traces
 
 _MAD_TO_SD = 1.4826  # 1 / Phi^-1(3/4)
@@ -42,7 +45,9 @@ def survey(job: Job) -> Survey:
         raise NothingToDetect("the recording never changes: it is all gap")
     channels = np.setdiff1d(np.arange(recording.n_channels), list(excluded))
     baselines = _first_readings(recording, pieces[0][0])
-    steps = np.concatenate([steps for _, steps in pieces])[:, channels].T
+    scales = segment_scales(job, bandpass)
+    steps = np.concatenate([own * float(scales[part.segment]) for part, own in pieces])
+    steps = steps[:, channels].T
     usual_steps, activity = _spread_and_share(steps, threads)
     faults = {
         "dead or railed: it never changes": activity == 0,
@@ -57,8 +62,15 @@ def survey(job: Job) -> Survey:
             f"{_SCALES[0]:g} and {_SCALES[1]:g}; check its dtype, or scale it"
         )
 
-    traces = Traces(recording, channels, baselines[channels], usual_steps, bandpass)
-    sample = [piece for piece in threads.map(traces.read, [c for c, _ in pieces]) if piece]
+    def read(traces: Traces) -> list[Piece]:
+        return [piece for piece in threads.map(traces.read, [c for c, _ in pieces]) if piece]
+
+    traces = Traces(recording, channels, baselines[channels], usual_steps, bandpass, scales)
+    sample = read(traces)
+    if tones := find_tones([piece.values for piece in sample], bandpass):
+        sample = read(traces := replace(traces, tones=tones))
+        hertz = listing([round(tone * recording.sampling_rate) for tone in tones])
+        job.remarks.append(f"Removed steady tones at {hertz} Hz.")
     stride = 1 + sum(piece.n for piece in sample) // _MOST_FOR_NOISE
     values = [piece.values[:, ::stride] for piece in sample] or [np.zeros((len(channels), 1))]
     noise, _ = _spread_and_share(np.hstack(values), threads)
@@ -74,8 +86,10 @@ def survey(job: Job) -> Survey:
     good = _leave_out(channels, faults, excluded)
     if not good.all():
         channels = channels[good]
-        traces = Traces(recording, channels, baselines[channels], usual_steps[good], bandpass)
-        sample = [piece for piece in threads.map(traces.read, [c for c, _ in pieces]) if piece]
+        traces = replace(
+            traces, channels=channels, baselines=baselines[channels], usual_steps=usual_steps[good]
+        )
+        sample = read(traces)
     return Survey(traces, noise[good].astype(np.float32), sample)
 
 

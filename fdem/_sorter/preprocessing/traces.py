@@ -1,4 +1,4 @@
-"""Clean traces, a chunk at a time: good channels only, damage blanked, band-passed."""
+"""Clean traces, a chunk at a time: good channels only, damage blanked, band-passed, no tones."""
 
 import math
 from collections.abc import Mapping
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from ..._io.recording import Recording
 from ..._kernels.arrays import FLOAT32, readable
 from ..chunks import Chunk, is_silent
-from ..parameters import Damage
+from ..parameters import Damage, Tones
 from .bandpass import Bandpass
-from .damage import bridge, find_damage, true_spans
+from .damage import bridge, find_damage
+from .tones import remove_tones
 
 
 class Piece(NamedTuple):
@@ -29,11 +30,11 @@ class Piece(NamedTuple):
     def values(self) -> NDArray:
         return self.padded[:, : self.n]
 
-    def blanked_spans(self) -> NDArray:
+    def own_blank(self) -> NDArray | None:
+        """(channels, length), without the margins."""
         if self.blank is None:
-            return np.empty((0, 2), np.int64)
-        own = self.blank[:, self.margin : self.blank.shape[1] - self.margin]
-        return true_spans(np.asarray(own.any(axis=0))) + self.first
+            return None
+        return self.blank[:, self.margin : self.blank.shape[1] - self.margin]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +44,23 @@ class Traces:
     baselines: NDArray  # per channel, roughly
     usual_steps: NDArray  # per channel, the sd of the difference between successive samples
     bandpass: Bandpass
+    scales: NDArray | None = None  # per segment, to the gain of the first
+    tones: tuple[float, ...] = ()  # in cycles a sample
 
     @classmethod
     def from_arrays(
         cls, recording: Recording, bandpass: Bandpass, arrays: Mapping[str, NDArray]
     ) -> Self:
-        return cls(
-            recording, arrays["channels"], arrays["baselines"], arrays["usual_steps"], bandpass
-        )
+        channels, baselines, steps = (arrays[n] for n in ("channels", "baselines", "usual_steps"))
+        tones = tuple(arrays.get("tones", ()))
+        return cls(recording, channels, baselines, steps, bandpass, tones=tones)
 
     def to_arrays(self) -> dict[str, NDArray]:
         return {
             "channels": self.channels,
             "baselines": self.baselines,
             "usual_steps": self.usual_steps,
+            "tones": np.array(self.tones),
         }
 
     @property
@@ -82,6 +86,8 @@ class Traces:
         if x.dtype.itemsize > 2 and x.dtype != FLOAT32:
             x = x - self.baselines  # float32 would round the signal away beside a large offset
         with np.errstate(over="ignore"):
+            if self.scales is not None and self.scales[chunk.segment] != 1:
+                x = x * np.float32(self.scales[chunk.segment])
             x = readable(x, FLOAT32)
 
         blank = find_damage(x, self.usual_steps, self.per_ms)
@@ -98,4 +104,7 @@ class Traces:
         origin, edge = chunk.start - margin, self.samples(Damage.edge_ms)
         values[:, : max(math.ceil((edge - origin) / step), 0)] = 0
         values[:, max(math.ceil((size - edge - origin) / step), 0) :] = 0
+        if self.tones:
+            tones = tuple(step * tone for tone in self.tones)
+            remove_tones(values[:, :n], tones, self.samples(Tones.block_ms / step))
         return Piece(values, n, blank, margin, self.first(chunk))

@@ -1,5 +1,6 @@
 """The whitened recording, a chunk at a time, and where a template's window lies in it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -10,7 +11,9 @@ from ..._slowness import slowness_of_rows
 from ..chunks import Chunk
 from ..job import Job
 from ..parameters import Features, Neighbourhood, Templates, Whitening
+from .bouts import common_directions, glimpses, usual_energies
 from .filter_bank import BLOCK
+from .levels import Levels, track
 from .neighbours import Neighbours, find_neighbours
 from .survey import Survey
 from .traces import Piece, Traces
@@ -23,8 +26,9 @@ class WhitenedTraces:
     its peak channel. Detection and clustering see only `core_length` samples around the peak.
     """
 
-    def __init__(self, traces: Traces, top_hz: float, whitener: Whitener) -> None:
-        self.traces, self.whitener = traces, whitener
+    def __init__(self, traces: Traces, top_hz: float, whitener: Whitener, usual: NDArray) -> None:
+        """`usual` is the energy of a frame on each channel; see levels.py."""
+        self.traces, self.whitener, self.usual = traces, whitener, usual
         self.step, self.noise = whitener.step, whitener.noise
         self.per_ms = traces.per_ms / self.step
         self.windows = Windows(top_hz / 1000 / self.per_ms)
@@ -32,6 +36,7 @@ class WhitenedTraces:
         self.length = 32 * max(2, round(Templates.ms * self.per_ms / 32))
         self.before = self.length * 3 // 8  # a spike's tail is longer than its rise
         self.core_length = 16 * max(1, round(Features.ms * self.per_ms / 16))
+        self.core_start = self.before - self.core_length // 3
         # A spike in the chunk overlaps others for a length, and the pursuit needs two around those.
         self._margin = 3 * self.length + whitener.lead
         self.reach = self._margin * self.step + traces.bandpass.margin  # read around a chunk
@@ -40,7 +45,13 @@ class WhitenedTraces:
     def learn(cls, job: Job, survey: Survey) -> Self:
         top_hz, channels = job.band_hz[1], survey.traces.channels
         step = max(1, int(job.recording.sampling_rate / (Whitening.oversampling * top_hz)))
-        whitened = cls(survey.traces, top_hz, Whitener.learn(survey, step, job.distances(channels)))
+        whitener = Whitener.learn(survey, step, job.distances(channels))
+        usual = usual_energies(x := glimpses(job, survey, whitener), whitener)
+        if len(common := common_directions(x, usual, job.groups_of(channels))):
+            whitener = replace(whitener, common=common)
+            usual = usual * (1 - (common**2).sum(axis=0))
+            job.remarks.append("Cancelled bouts of noise that is common to the channels.")
+        whitened = cls(survey.traces, top_hz, whitener, usual)
         noise = np.full(len(channels), whitened.noise, np.float32)
         whitened.place(
             find_neighbours(
@@ -52,6 +63,7 @@ class WhitenedTraces:
     def place(self, neighbours: Neighbours) -> None:
         """Say which channels are near, which can be learned only once traces can be read."""
         self.adjacent, nearest, in_group = neighbours
+        self.is_wide = bool(self.adjacent.mean(axis=1).max() < 0.5)  # for any one spike
         self.in_group = in_group[:, : Templates.n_channels].copy()
         self.channels = nearest[:, : Templates.n_channels].copy()
 
@@ -77,6 +89,14 @@ class WhitenedTraces:
         piece = self.read(chunk)
         return self.whitener.apply(piece) if piece else None
 
+    def levels(self, x: NDArray) -> Levels:
+        """Of the noise in x, which is blanked where that is too loud to sort."""
+        return track(x, self.usual, is_wide=self.is_wide)
+
+    def own_columns(self, chunk: Chunk) -> NDArray:
+        """The column of the whitened traces for each of the chunk's samples."""
+        return np.arange(chunk.length) // self.step + self._margin - self.whitener.lead
+
     def unwhitened(self, at: Placements) -> Placements:
         """The same windows in the piece that was whitened."""
         return at._replace(ticks=at.ticks + self.whitener.lead * TICKS)
@@ -88,6 +108,12 @@ class WhitenedTraces:
         """Where the peaks are, in the recording's samples from the start of their chunk."""
         ticks = at.ticks + (self.before + self.whitener.lead - self._margin) * TICKS
         return (ticks * self.step + TICKS // 2) // TICKS
+
+    def ticks_at(self, offsets: NDArray) -> NDArray:
+        """The inverse of `offsets`."""
+        return (
+            offsets * TICKS // self.step - (self.before + self.whitener.lead - self._margin) * TICKS
+        )
 
     def within(self, chunk: Chunk, at: Placements) -> Placements:
         offsets = self.offsets(at)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..parameters import Whitening
 from .filter_bank import FilterBank, LowRank
+from .levels import FRAME
 from .survey import Survey
 from .traces import Piece
 
@@ -26,6 +27,7 @@ class Whitener:
     step: int  # only every step-th sample is kept: the pass band needs no more
     filters: FilterBank
     noise: float  # the sd of a sample, which is below 1 as the band is not the whole spectrum
+    common: NDArray | None = None  # (k, channels): directions that are projected out; see bouts.py
 
     @classmethod
     def learn(cls, survey: Survey, step: int, distance: NDArray | None) -> Self:
@@ -60,6 +62,12 @@ class Whitener:
         """Column t of the result stands at column t + lead of the piece."""
         return self.filters.temporal.shape[2] // 2
 
+    @property
+    def frame_energies(self) -> NDArray:
+        """The harmonic mean for plain noise: as measured, 1.5 below its mean."""
+        freedom = FRAME * self.noise**2
+        return np.full(len(self.filters.ranks), max(freedom - 1.5, freedom / 2), np.float32)
+
     @cached_property
     def _usual_weight(self) -> float:
         return float(np.abs(self.filters.spatial).max(axis=(1, 2)).mean())
@@ -75,6 +83,8 @@ class Whitener:
     def apply(self, piece: Piece) -> NDArray:
         """(channels, n)"""
         x = self.filters.apply(piece.padded)
+        if self.common is not None:
+            x -= self.common.T @ (self.common @ x)
         if piece.blank is not None:  # else a blank channel would take on its neighbours' noise
             blank = piece.blank[:, self.lead * self.step :: self.step]
             x[:, : blank.shape[1]][blank] = 0

@@ -4,14 +4,18 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._checks import listing
 from ..._io.segments import raw_files
 from ..job import BY_REQUEST, Job
-from ..metrics.quality import unit_table
+from ..metrics.quality import EVERYWHERE, PERIODIC, Sites, unit_table
+from ..parameters import Noise
 from ..preprocessing.survey import Survey
 from .spike_table import Outcome, SpikeTable, Waveforms
-from .spikes import SortedSpikes, Spikes
+from .spikes import SortedSpikes, Spikes, on_a_plane
+
+_MAP_BINS = 500  # of time, in the report's map of the noise
 
 
 def assemble(
@@ -21,50 +25,66 @@ def assemble(
     found = outcome.spikes if isinstance(outcome, Outcome) else outcome
     recording = job.recording
     good = surveyed.traces.channels if surveyed else np.empty(0, np.int64)
-    common: dict[str, Any] = {
-        "times": found.times,
-        "channels": good[found.channels],
-        "amplitudes": found.amplitudes,
-        "sampling_rate": recording.sampling_rate,
-        "n_samples": recording.n_samples,
-        "segment_starts": recording.segment_starts,
-        "excluded_channels": dict(sorted(job.excluded.items())),
-        "blanked": found.blanked,
-        "notes": tuple(_notes(job, found, sorted_=isinstance(outcome, Outcome))),
-        "parameters": parameters | {"raw_files": raw_files(recording._segments)},
-    }
-    for note in common["notes"]:
+    notes = _notes(job, found, good, sorted_=isinstance(outcome, Outcome))
+    own = _units(job, surveyed, outcome) if isinstance(outcome, Outcome) else {}
+    for note in notes:
         warnings.warn(note, stacklevel=4)
-    if not isinstance(outcome, Outcome):
-        return Spikes(**common)
-    (values, channels), learned = outcome.waveforms, outcome.learned
-    noise = np.ones(recording.n_channels)
-    if surveyed:
-        learned = learned | surveyed.traces.to_arrays() | {"noise": surveyed.noise}
-        noise[good] = surveyed.noise
-    waveforms = Waveforms(values.astype(np.float32), channels.astype(np.int64))
-    return SortedSpikes(
-        **common,
-        labels=found.labels,
-        units=unit_table(
-            found, waveforms, noise, recording.n_samples, recording.sampling_rate, outcome.fades
-        ),
-        motion=outcome.motion,
-        _n_channels=recording.n_channels,
-        _waveforms=waveforms,
-        _learned=learned,
+    return (SortedSpikes if own else Spikes)(
+        times=found.times,
+        channels=good[found.channels],
+        amplitudes=found.amplitudes,
+        sampling_rate=recording.sampling_rate,
+        n_samples=recording.n_samples,
+        segment_starts=recording.segment_starts,
+        excluded_channels=dict(sorted(job.excluded.items())),
+        blanked=found.conditions.blanked,
+        notes=(*job.remarks, *notes),
+        parameters=parameters | {"raw_files": raw_files(recording._segments)},
+        **own,
     )
 
 
-def _notes(job: Job, found: SpikeTable, *, sorted_: bool) -> list[str]:
+def _units(job: Job, surveyed: Survey | None, outcome: Outcome) -> dict[str, Any]:
+    """The fields that a sorting has beyond its spikes. Artefacts are named in the job's remarks."""
+    recording, conditions, learned = job.recording, outcome.spikes.conditions, outcome.learned
+    noise, live = np.ones(recording.n_channels), np.full(recording.n_channels, recording.n_samples)
+    if surveyed:
+        good = surveyed.traces.channels
+        learned = learned | surveyed.traces.to_arrays() | {"noise": surveyed.noise}
+        learned["noise_map"] = conditions.noise_map(len(good), recording.n_samples, _MAP_BINS)
+        noise[good] = surveyed.noise
+        live[good] -= conditions.samples_lost(len(good)).astype(np.int64)
+    sites = Sites(noise, live, on_a_plane(job.positions), recording.microvolts)
+    units, reasons = unit_table(outcome, sites, recording.n_samples, recording.sampling_rate)
+    for reason in (PERIODIC, EVERYWHERE):
+        if len(artefacts := np.flatnonzero(reasons == reason)):
+            job.remarks.append(f"Unit {listing(artefacts)}: an artefact, being {reason}.")
+    values, channels = outcome.waveforms
+    return {
+        "labels": outcome.spikes.labels,
+        "units": units,
+        "motion": outcome.motion,
+        "_n_channels": recording.n_channels,
+        "_waveforms": Waveforms(values.astype(np.float32), channels.astype(np.int64)),
+        "_learned": learned | {"reasons": reasons},
+    }
+
+
+def _notes(job: Job, found: SpikeTable, good: NDArray, *, sorted_: bool) -> list[str]:
     notes = []
     for reason in dict.fromkeys(job.excluded.values()):
         channels = sorted(c for c, why in job.excluded.items() if why == reason)
         if reason != BY_REQUEST:
             notes.append(f"Left out channel {listing(channels, 32)} ({reason}).")
-    if len(found.blanked):
-        seconds = np.diff(found.blanked).sum() / job.recording.sampling_rate
-        notes.append(f"Blanked {seconds:.3f} s of gaps or artefacts in {len(found.blanked)} spans.")
+    if len(blanked := found.conditions.blanked):
+        seconds = np.diff(blanked).sum() / job.recording.sampling_rate
+        notes.append(f"Blanked {seconds:.3f} s of gaps or artefacts in {len(blanked)} spans.")
+    shares = found.conditions.samples_noisy(len(good)) / max(job.recording.n_samples, 1)
+    if len(noisy := good[shares > Noise.noted_share]):
+        notes.append(
+            f"The noise of channel {listing(noisy)} is over {Noise.noted_sd:g} times its usual for "
+            f"up to {shares.max():.0%} of the time. Faint spikes are missed there."
+        )
     if not job.notes and len(found.times) == 0:
         notes.append("No spikes: nothing stands out from the noise.")
     elif not job.notes and sorted_ and found.labels.max() < 0:

@@ -3,34 +3,47 @@
 import numpy as np
 
 from ..._checks import listing
-from ..curation.units import UnitMap
+from ..curation.stowaways import stowaways
+from ..curation.units import BACKGROUND, ECHO, UnitMap
 from ..job import Job
+from ..matching.matcher import Matcher
 from ..matching.sweep import Matched
+from ..metrics.isolation import expected_errors
 from ..motion.limits import lost_at_a_jump, shares_missed
 from ..parameters import Limits
-from ..templates.bank import TemplateBank
 from .motion import Motion
 from .serialisation import to_arrays
 from .spike_table import Outcome, Waveforms
 
 
 def outcome_of(
-    job: Job, bank: TemplateBank, units: UnitMap, matched: Matched, waveforms: Waveforms
+    job: Job, usual: Matcher, units: UnitMap, matched: Matched, waveforms: Waveforms
 ) -> Outcome:
     """Adds the job's notes on motion that was not followed."""
-    trajectory, rate, n_units = (
-        matched.trajectory,
-        job.recording.sampling_rate,
-        len(waveforms.values),
-    )
+    bank, trajectory, rate = usual.bank, matched.trajectory, job.recording.sampling_rate
+    n_units = len(waveforms.values)
     learned, motion, fades = to_arrays(bank, units), None, np.zeros(n_units, bool)
-    spikes = units.apply(matched.spikes, bank, trajectory, job.recording.n_samples)
+    labels, is_unit = matched.spikes.labels, units.numbers >= 0
+    counts = np.bincount(labels[labels >= 0], minlength=len(bank))
+    errors = expected_errors(usual, units.numbers, counts, matched.tallies)
+    errors, totals = (
+        np.bincount(units.numbers[is_unit], a[is_unit], n_units) for a in (errors, counts)
+    )
+    if n_faint := counts[units.numbers == BACKGROUND].sum():
+        job.remarks.append(f"Left out {n_faint} faint spikes of background activity.")
+    if n_echoes := counts[units.numbers == ECHO].sum():
+        job.remarks.append(f"Left out {n_echoes} events that are further parts of units' spikes.")
+    spikes = units.apply(
+        units.without(stowaways(usual, matched.spikes), matched.spikes),
+        bank,
+        trajectory,
+        job.recording.n_samples,
+    )
     if job.follows_motion:
         job.notes += lost_at_a_jump(spikes, n_units, rate)
     if not trajectory.is_still:
         # A unit fades if even the best of its templates does.
         missed, at_best = np.ones((2, n_units))
-        is_unit = units.numbers >= 0
         for of_units, of_templates in zip(
             (missed, at_best), shares_missed(bank, trajectory), strict=True
         ):
@@ -47,4 +60,4 @@ def outcome_of(
         learned["raster"] = trajectory.raster
     if job.groups is not None:
         learned["groups"] = np.unique(job.groups, return_inverse=True)[1]
-    return Outcome(spikes, waveforms, learned, motion, fades)
+    return Outcome(spikes, waveforms, learned, motion, fades, errors / np.maximum(totals, 1))

@@ -21,6 +21,8 @@ def to_arrays(bank: TemplateBank, units: UnitMap) -> dict[str, NDArray]:
     return {
         "step": np.array(whitened.step),
         "white_noise": np.array(whitened.noise),
+        "usual_energies": whitened.usual,
+        **({} if (common := whitened.whitener.common) is None else {"common": common}),
         "adjacent": whitened.adjacent,
         "nearest": whitened.channels,
         "in_group": whitened.in_group,
@@ -43,10 +45,10 @@ def from_arrays(
     traces: Traces, top_hz: float, arrays: Mapping[str, NDArray], positions: NDArray | None
 ) -> tuple[TemplateBank, UnitMap]:
     arrays = {name: array.copy() for name, array in arrays.items()}  # unpickled, may be unaligned
-    whitener = Whitener(
-        int(arrays["step"]), _filters(arrays, "whitening"), float(arrays["white_noise"])
-    )
-    whitened = WhitenedTraces(traces, top_hz, whitener)
+    step, noise = int(arrays["step"]), float(arrays["white_noise"])
+    whitener = Whitener(step, _filters(arrays, "whitening"), noise, arrays.get("common"))
+    usual = arrays.get("usual_energies", whitener.frame_energies)
+    whitened = WhitenedTraces(traces, top_hz, whitener, usual)
     whitened.place(Neighbours(arrays["adjacent"], arrays["nearest"], arrays["in_group"]))
     units = UnitMap(*(arrays[f"units/{name}"] for name in UnitMap._fields))
     if "knots" not in arrays:

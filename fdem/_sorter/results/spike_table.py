@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..chunks import Chunk
 from ..preprocessing.traces import Traces
+from .conditions import Conditions
 from .motion import Motion
 
 Learned = dict[str, NDArray]  # what a method needs to sort a further recording
@@ -20,11 +21,11 @@ class SpikeTable(NamedTuple):
     channels: NDArray = np.empty(0, np.int64)
     amplitudes: NDArray = np.empty(0, np.float32)
     labels: NDArray = np.empty(0, np.int64)
-    blanked: NDArray = np.empty((0, 2), np.int64)
+    conditions: Conditions = Conditions()
 
     def take(self, which: NDArray) -> "SpikeTable":
         times, channels, amplitudes, labels = (column[which] for column in self[:4])
-        return SpikeTable(times, channels, amplitudes, labels, self.blanked)
+        return SpikeTable(times, channels, amplitudes, labels, self.conditions)
 
 
 class Waveforms(NamedTuple):
@@ -46,14 +47,16 @@ class Outcome(NamedTuple):
     learned: Learned
     motion: Motion | None = None
     fades: NDArray | bool = False  # for each unit, whether drift takes it out of hearing
+    errors: NDArray | float = (
+        np.nan
+    )  # for each unit, the share that its isolation leads one to expect
 
 
 def all_gap(traces: Traces, chunk: Chunk) -> SpikeTable:
-    return SpikeTable(blanked=traces.first(chunk) + np.array([[0, chunk.length]]))
+    return SpikeTable(conditions=Conditions.of_gap(traces.first(chunk), chunk.length))
 
 
 def joined(parts: Iterable[SpikeTable]) -> SpikeTable:
-    found = SpikeTable(*map(np.concatenate, zip(SpikeTable(), *parts, strict=True)))
-    # A span that crosses a seam has the seam twice among the edges.
-    edges, repeats = np.unique(found.blanked, return_counts=True)
-    return found._replace(blanked=edges[repeats == 1].reshape(-1, 2))
+    *columns, conditions = zip(SpikeTable(), *parts, strict=True)
+    times, channels, amplitudes, labels = map(np.concatenate, columns)
+    return SpikeTable(times, channels, amplitudes, labels, Conditions.joined(conditions))

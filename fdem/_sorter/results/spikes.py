@@ -12,6 +12,7 @@ from ... import _archive
 from ..._archive import Saved
 from .motion import Motion
 from .spike_table import Waveforms
+from .unit_table import UnitTable
 
 _FACTS = ("sampling_rate", "n_samples", "excluded_channels", "notes", "parameters")
 _ARRAYS = ("times", "channels", "amplitudes", "segment_starts", "blanked")
@@ -41,7 +42,8 @@ class Spikes:
     blanked : ndarray of shape (n_spans, 2)
         The first sample of each gap or artefact, on any channel, and the sample after its last.
     notes : tuple of str
-        What was left out, and why the result is empty or small if it is. Each is also a warning.
+        What was left out, and why the result is empty or small if it is. Those that may cost
+        spikes of a unit are also warnings.
     parameters : dict
         The options that made the result, and the `fdem_version`.
     """
@@ -82,6 +84,7 @@ class Spikes:
         fields |= {name: saved.arrays[name] for name in _ARRAYS}
         if saved.kind == "Sorting":
             fields |= {name: saved.arrays[name] for name in _SORTING_ARRAYS}
+            fields["units"] = fields["units"].view(UnitTable)
             if saved.facts["format_version"] == 1:  # which had every channel of every template
                 waveforms = Waveforms.everywhere(saved.arrays["templates"])
                 fields["_n_channels"] = waveforms.values.shape[2]
@@ -155,6 +158,10 @@ def given_positions(result: Spikes) -> NDArray | None:
 
 def plane_positions(result: Spikes) -> NDArray | None:
     """(n_channels, 2), with NaN for channels off the probe; None if no positions were given."""
-    if (places := given_positions(result)) is None:
+    return on_a_plane(given_positions(result))
+
+
+def on_a_plane(places: NDArray | None) -> NDArray | None:
+    if places is None:
         return None
     return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]

@@ -90,9 +90,8 @@ def _sum_residuals(
         return rows, *whitened.windows.sum(x, at, channels[rows], whitened.length, usual[rows])
 
     sums, weights = np.zeros((*channels.shape, whitened.length), np.float32), np.zeros(usual.shape)
-    for rows, chunk_sums, chunk_weights in job.workers.stream(
-        sum_chunk, zip(results, rows_by_chunk, strict=True)
-    ):
+    tasks = [task for task in zip(results, rows_by_chunk, strict=True) if (task[1] >= 0).any()]
+    for rows, chunk_sums, chunk_weights in job.workers.stream(sum_chunk, tasks):
         for row, more in zip(rows, chunk_sums, strict=True):
             sums[row] += more
         weights[rows] += chunk_weights

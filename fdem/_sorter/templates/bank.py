@@ -48,6 +48,9 @@ class TemplateBank:
     def __len__(self) -> int:
         return len(self.templates)
 
+    def extended(self, templates: Sequence[Template]) -> "TemplateBank":
+        return TemplateBank(self.whitened, [*self.templates, *templates], self.knots, self.probe)
+
     @property
     def is_over_time(self) -> bool:
         return self.probe is None and len(self.knots) > 1

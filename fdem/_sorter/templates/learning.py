@@ -9,7 +9,7 @@ still. Every round then links the pieces of each cell, and corrects the trajecto
 """
 
 from ..chunks import Chunk
-from ..clustering.grouping import Group, regroup
+from ..clustering.grouping import Group, by_label, regroup
 from ..clustering.training_spikes import ChunkResult, collect_everywhere, joined_spikes
 from ..job import Job
 from ..motion.change import changes_over_time
@@ -62,8 +62,10 @@ class Learner:
             return True
         self.trajectory = self.trajectory.with_values({r.chunk: r.corrected for r in results})
         n_samples = sum(result.chunk.length for result in results)
+        training, in_bands = joined_spikes(results), old is None and not self.trajectory.is_still
+        tasks = by_label(training, self.trajectory, in_bands=in_bands)
         groups = regroup(
-            self._job, self._whitened, self.trajectory, old, joined_spikes(results), n_samples
+            self._job, self._whitened, self.trajectory, old, training, n_samples, tasks
         )
         if not groups:
             return old is None
@@ -80,21 +82,33 @@ class Learner:
         self, old: TemplateBank | None, results: list[ChunkResult], groups: list[Group]
     ) -> dict[Template, int]:
         """Each with the label of its training spikes."""
-        whitened, trajectory, candidates = self._whitened, self.trajectory, []
-        means = mean_waveforms(self._job, self.sample, trajectory, old, results, groups)
-        for group, mean in zip(groups, means, strict=True):
-            template = Template.denoised(
-                whitened, trajectory, group.peak_channel, mean, group.stats
-            )
-            is_new = old is None or group.label >= len(old)
-            if is_distinct(template) and (not is_new or is_centred(whitened, template)):
-                candidates.append(Candidate(template, mean, group.label))
+        whitened, trajectory = self._whitened, self.trajectory
+        candidates = candidates_of(self._job, self.sample, trajectory, old, results, groups)
         if trajectory.is_still:
             return {template: label for template, _, label in candidates}
         if old is None:  # One band's noise would pass for a faint unit; those wait for all bands.
             candidates = [c for c in candidates if c.template.energy > Learning.faint_energy]
         candidates = linked(whitened, trajectory, candidates)
         return {template.recentred(whitened): label for template, _, label in candidates}
+
+
+def candidates_of(
+    job: Job,
+    sample: Sample,
+    trajectory: Trajectory,
+    old: TemplateBank | None,
+    results: list[ChunkResult],
+    groups: list[Group],
+) -> list[Candidate]:
+    """A template for each group that is more than noise, or a lobe."""
+    whitened, candidates = sample.whitened, []
+    means = mean_waveforms(job, sample, trajectory, old, results, groups)
+    for group, mean in zip(groups, means, strict=True):
+        template = Template.denoised(whitened, trajectory, group.peak_channel, mean, group.stats)
+        is_new = old is None or group.label >= len(old)
+        if is_distinct(template) and (not is_new or is_centred(whitened, template)):
+            candidates.append(Candidate(template, mean, group.label))
+    return candidates
 
 
 def _is_emerging(template: Template, parent: Template) -> bool:

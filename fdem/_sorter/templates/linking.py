@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from ..motion.trajectory import Trajectory, nearest_knots
 from ..parameters import Linking, Pruning
@@ -47,17 +48,18 @@ def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
     """Pairs that meet, and are each other's best partner: the larger, the other, and their lag."""
     u, v, knots, similarity, lags = like_pairs(bank)
     energies, doubt = bank.energies[[u, v], knots], (bank.errors / bank.energies)[[u, v], knots]
-    distance = _distance(similarity, energies[0] / energies[1])
+    distances = distance(similarity, energies[0] / energies[1])
     # Pieces that seldom fire at the same drifts meet only at their edges, where they lag behind.
     shares = np.array([template.counts / template.counts.sum() for template in bank.templates])
     shared = np.sqrt(shares[u] * shares[v]).sum(axis=1)
     allowed = Pruning.same / np.sqrt(energies.prod(axis=0)) + Linking.twin
-    allowed += Linking.at_edges * (1 - shared) ** 2
+    at_edges = Linking.at_edges + Linking.edge_knots**2 * pace(bank)[[u, v], knots].max(axis=0)
+    allowed += at_edges * (1 - shared) ** 2
     # One cell may come to look as another did before, so near pieces go first.
     low, high = ((shares.cumsum(axis=1) > share).argmax(axis=1) for share in (0.02, 0.98))
     gaps = np.maximum(np.maximum(low[u] - high[v], low[v] - high[u]) - 1, 0)
-    order = np.argsort(distance + Linking.per_knot * gaps, kind="stable")
-    meets = distance < allowed + Linking.errors * doubt.sum(axis=0)
+    order = np.argsort(distances + Linking.per_knot * gaps, kind="stable")
+    meets = distances < allowed + Linking.errors * doubt.sum(axis=0)
 
     links, has_better = [], np.zeros(len(bank), bool)
     for i in order[meets[order]]:
@@ -72,6 +74,16 @@ def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
     return links
 
 
+def pace(bank: TemplateBank) -> NDArray:
+    """(templates, knots): the share of its energy by which each changes in a knot of time, at most,
+    around there. On a probe there is no need for it, as the field says what comes next.
+    """
+    if not bank.is_over_time:
+        return np.zeros_like(bank.energies)
+    steps = (np.diff(bank.footprints, axis=1, prepend=bank.footprints[:, :1]) ** 2).sum(axis=(2, 3))
+    return maximum_filter1d(steps / bank.energies, 2 * Linking.edge_knots + 1, axis=1)
+
+
 def _excess_distance(bank: TemplateBank, u: int, v: int, lag: float) -> float:
     """The distance less what the errors allow: its mean over the knots that the two share."""
     a, b = bank.templates[u], bank.templates[v]
@@ -80,11 +92,11 @@ def _excess_distance(bank: TemplateBank, u: int, v: int, lag: float) -> float:
     energy_a, energy_b = bank.energies[[u, v]]
     similarity = (a.footprints * mimic * is_shared).sum(axis=(1, 2)) / np.sqrt(energy_a * energy_b)
     doubt = a.errors / energy_a + b.errors / energy_b
-    excess = _distance(similarity, energy_a / energy_b) - Linking.errors * doubt
+    excess = distance(similarity, energy_a / energy_b) - Linking.errors * doubt
     return float(np.average(excess, weights=np.minimum(a.counts, b.counts)))
 
 
-def _distance(similarity: NDArray, energy_ratio: NDArray) -> NDArray:
+def distance(similarity: NDArray, energy_ratio: NDArray) -> NDArray:
     """|u - v|^2 over their mean energy, with a difference in size counting for less."""
     return 2 * (1 - similarity) + Linking.size_weight * np.log(energy_ratio) ** 2 / 4
 

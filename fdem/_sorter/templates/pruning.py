@@ -26,13 +26,15 @@ def pruned(
         for u in order[bank.usual_knots[order] == knot]:
             terms = matcher.terms.copy()
             terms["penalty"][~is_kept | (places >= places[u])] = np.inf
-            parts, left = _explain(matcher, terms, u)
-            is_kept[u] = not (len(parts.ticks) and left < _allowance(matcher, templates[u], parts))
+            parts, left, strain = explain(matcher, terms, u)
+            is_kept[u] = not len(parts.ticks) or left + strain >= allowance(matcher, u, parts)
     return [templates[u] for u in np.flatnonzero(is_kept)]
 
 
-def _explain(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, float]:
-    """The spikes that best make up template u, at ticks from its own, and the energy left."""
+def explain(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, float, float]:
+    """The spikes that best make up template u, at ticks from its own; the energy that they leave;
+    and the squared sd by which their amplitudes are unusual.
+    """
     overlaps, reach, met = matcher.overlaps, matcher.overlaps.reach, matcher.overlaps.met_by(u)
     start = reach // 2
     own_scores = overlaps.values[overlaps.pairs[u, met]]
@@ -45,12 +47,13 @@ def _explain(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, floa
     taken = parts.amplitudes @ matcher.whitened.windows.at(scores, parts.ticks, parts.labels)
     parts = parts._replace(labels=met[parts.labels])
     strain = terms["precision"][parts.labels] @ (parts.amplitudes - 1) ** 2
-    left = matcher.bank.templates[u].energy - taken + strain
-    return parts._replace(ticks=parts.ticks - (start + reach) * TICKS), float(left)
+    left = matcher.bank.templates[u].energy - taken
+    return parts._replace(ticks=parts.ticks - (start + reach) * TICKS), float(left), float(strain)
 
 
-def _allowance(matcher: Matcher, template: Template, parts: Placements) -> float:
-    others = [matcher.bank.templates[v] for v in parts.labels]
+def allowance(matcher: Matcher, u: int, parts: Placements) -> float:
+    """The energy that these parts may leave of template u, and still replace it."""
+    template, *others = (matcher.bank.templates[v] for v in (u, *parts.labels))
     shift_ms = np.abs(parts.ticks).min() / TICKS / matcher.whitened.per_ms
     share = Pruning.twin + Pruning.shifted_twin * min(2 * shift_ms, 1)
     return Pruning.same + share * template.energy + sum(t.error for t in [template, *others])

@@ -64,7 +64,7 @@ def _measure(
     if (x := sample.read(chunk)) is None:
         return None
     snapshot = bank.at(nodes)
-    spikes = Matcher(snapshot).match(x)
+    spikes = Matcher(snapshot).match(x, bank.whitened.levels(x))
     snapshot.subtract(x, spikes)
     left = snapshot.residuals(x, bank.whitened.within(chunk, spikes))
     whole = left.sums + left.weights[:, None] * snapshot.footprints[left.labels]

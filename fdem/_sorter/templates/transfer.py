@@ -78,10 +78,10 @@ def started_from(bank: TemplateBank, knot: int, times: NDArray) -> TemplateBank:
 
 def best_knot(bank: TemplateBank, x: NDArray) -> int:
     """The one at which the templates leave least of the whitened traces x."""
-    left = []
+    left, levels = [], bank.whitened.levels(x)
     for knot in range(len(bank.knots)):
         snapshot, residual = bank.at_knots(knot), x.copy()
-        spikes = (matcher := Matcher(snapshot)).match(x)
+        spikes = (matcher := Matcher(snapshot)).match(x, levels)
         snapshot.subtract(residual, spikes)
         left.append(
             np.square(residual).sum(dtype=float) + matcher.terms["penalty"][spikes.labels].sum()

@@ -1,0 +1,31 @@
+"""What no neuron does."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..parameters import Artefacts
+
+
+def is_periodic(train: NDArray, per_ms: float) -> bool:
+    """Whether most intervals are one interval, as exactly as only a clock makes them."""
+    intervals = np.sort(np.diff(train))
+    if len(intervals) < Artefacts.fewest_intervals:
+        return False
+    width = max(Artefacts.jitter_ms * per_ms, 2)
+    together = np.searchsorted(intervals, intervals + width, "right") - np.arange(len(intervals))
+    return bool(together.max() > Artefacts.periodic_share * len(intervals))
+
+
+def is_everywhere(waveform: NDArray, positions: NDArray | None) -> bool:
+    """Whether distant sites see it at the same moment, and about as large.
+
+    waveform is (times, sites), at positions (sites, 2). Without those, most of many are distant.
+    """
+    moment, site = np.unravel_index(np.abs(waveform).argmax(), waveform.shape)
+    if positions is None:
+        is_far = np.full(waveform.shape[1], waveform.shape[1] >= Artefacts.many_sites)
+    else:
+        is_far = np.linalg.norm(positions - positions[site], axis=1) >= Artefacts.far_um
+    sizes = np.abs(waveform[moment])
+    is_far &= sizes > 0  # the sites of other groups are not known
+    return bool(is_far.sum() > 1 and np.median(sizes[is_far]) > Artefacts.far_share * sizes[site])

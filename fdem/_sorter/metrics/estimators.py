@@ -1,0 +1,61 @@
+"""The field's usual figures of a unit, as SpikeInterface's quality metrics define them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+
+from ..parameters import Matching, Metrics
+
+
+def violations(train: NDArray, live: float, per_ms: float) -> tuple[int, float]:
+    """The pairs of spikes within a refractory period, and how many a Poisson train would have.
+
+    Spikes closer than the matcher's dead time are never seen. `live` is the samples not blanked.
+    """
+    dead, period = round(Matching.dead_ms * per_ms), round(Metrics.refractory_ms * per_ms)
+    pairs = np.searchsorted(train, train + period, "right") - np.arange(1, len(train) + 1)
+    return int(pairs.sum()), len(train) ** 2 * (period - dead) / max(
+        live - 2 * len(train) * dead, 1
+    )
+
+
+def contamination(seen: int, by_chance: float) -> float:
+    """The share c of intruders, who violate at 1 - (1 - c)^2 times chance (Llobet et al. 2022)."""
+    return 1 - np.sqrt(max(1 - seen / by_chance, 0)) if by_chance else np.nan
+
+
+def missed(sizes: NDArray) -> float:
+    """The amplitude cutoff (Hill et al. 2011): the low tail should mirror the high one."""
+    n_bins = min(len(sizes) // Metrics.spikes_per_bin, Metrics.most_bins)
+    if n_bins < Metrics.fewest_bins:
+        return np.nan
+    counts = np.histogram(sizes.astype(np.float64), n_bins)[0].astype(float)
+    counts = gaussian_filter1d(counts, Metrics.smoothing * n_bins, mode="nearest")
+    tail = counts[np.flatnonzero(counts >= counts[0])[-1] + 1 :].sum()
+    return min(tail / (len(sizes) + tail), 0.5)
+
+
+def presence(train: NDArray, edges: NDArray, is_live: NDArray) -> float:
+    """The share of bins with a spike. Bins that are not live count only if they have one."""
+    is_present = np.diff(np.searchsorted(train, edges)) > 0
+    return is_present.sum() / max((is_present | is_live).sum(), 1)
+
+
+def presence_bins(n_samples: int, rate: float, blanked: NDArray) -> tuple[NDArray, NDArray]:
+    """The edges of the bins, and whether most of each is not blanked."""
+    n_bins = max(int(n_samples / rate / Metrics.presence_s), Metrics.fewest_bins)
+    edges = np.linspace(0, max(n_samples, 1), n_bins + 1)
+    return edges, blanked_shares(blanked, edges) < 0.5
+
+
+def blanked_shares(blanked: NDArray, edges: NDArray) -> NDArray:
+    """Of each bin, given the spans (n, 2) that were blanked."""
+    so_far = np.append([0, 0], np.diff(blanked).cumsum().repeat(2))[: 1 + blanked.size]
+    return np.diff(np.interp(edges, np.append(0, blanked), so_far)) / np.diff(edges)
+
+
+def places(heights: NDArray, positions: NDArray) -> NDArray:
+    """Centres of mass (units, 2) of the tops of footprints (units, width) at (units, width, 2)."""
+    weights = np.maximum(heights - Metrics.top_share * heights.max(axis=1, keepdims=True), 0)
+    weights = weights.astype(float) + 1e-30
+    return (weights[:, None] @ np.nan_to_num(positions))[:, 0] / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,155 @@
+"""The level of the noise in whitened traces, by channel and over time.
+
+It is the harmonic mean of the energies of short frames, in which no frame counts for much however
+loud it is. Frames that stand far above a first such mean hold spikes, and are left out of a second.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.special import ndtri
+
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
+from ..parameters import Noise
+
+FRAME = 16  # samples, as in levels.pxi
+# The inverse of a chi-squared with 10 degrees of freedom, as a frame has, has this relative sd.
+_INVERSE_SD = 0.58
+_STRIDE = 4  # scores this close are nearly the same
+
+
+class Levels(NamedTuple):
+    """Each is (channels, frames), or None if there is nothing to say."""
+
+    variances: NDArray | None = None  # over the usual one, and never below it
+    blank: NDArray | None = None  # too loud to sort, and set to 0
+    lacking: NDArray | None = None  # 0 for any reason, while other channels are not
+
+    def forget_lacking(self, x: NDArray) -> None:
+        """Subtracting a spike from a blank channel leaves its negative, which is no residual."""
+        if self.lacking is not None:
+            x[:, : FRAME * self.lacking.shape[1]][np.repeat(self.lacking, FRAME, axis=1)] = 0
+
+    def sd_at(self, channels: NDArray, samples: NDArray) -> NDArray | float:
+        if self.variances is None:
+            return 1.0
+        frames = np.minimum(samples // FRAME, self.variances.shape[1] - 1)
+        return np.sqrt(self.variances[channels, frames])
+
+    def wary(self) -> "Levels":
+        """For events that no template vouches for, as the added noise may be made of spikes."""
+        if self.variances is None:
+            return self
+        return self._replace(variances=1 + Noise.usual_focus * (self.variances - 1))
+
+
+STEADY = Levels()
+
+
+class Frames(NamedTuple):
+    """See `measure_frames` in levels.pxi."""
+
+    energies: NDArray
+    sums: NDArray
+    counts: NDArray
+    n_loud: NDArray
+    n_blank: NDArray
+    edges: NDArray
+
+    @classmethod
+    def of(cls, x: NDArray, usual: NDArray) -> Self:
+        """x is (channels, n), and `usual` the energy of a frame on each."""
+        n_frames = x.shape[1] // FRAME
+        n_blocks = max(n_frames // Noise.block_frames, 1)
+        edges = np.arange(n_blocks + 1) * n_frames // n_blocks
+        energies = np.empty((len(x), n_frames), FLOAT32)
+        by_block, by_frame = np.empty((2, len(x), n_blocks), FLOAT32), np.empty((2, n_frames), "i4")
+        rule = {"blank": Noise.blank_share, "loud": Noise.loud, "spike": Noise.spike}
+        kernels(FLOAT32).measure_frames(x, usual, edges, rule, energies, *by_block, *by_frame)
+        return cls(energies, by_block[0], by_block[1], by_frame[0], by_frame[1], edges)
+
+    @property
+    def variances(self) -> NDArray:
+        """(channels, blocks), over the usual."""
+        return np.where(self.counts > 0, self.counts / np.maximum(self.sums, 1e-20), 1)
+
+    @property
+    def is_even(self) -> NDArray:
+        """The same shape. Noise is evenly loud, and a burst of spikes far more so in places."""
+        means = np.add.reduceat(self.energies, self.edges[:-1], axis=1) / np.diff(self.edges)
+        return means < Noise.unevenness * self.variances
+
+
+def track(x: NDArray, usual: NDArray, *, is_wide: bool) -> Levels:
+    """x (channels, n) is blanked where it is too loud. No spike covers an array that `is_wide`."""
+    frames = Frames.of(x, usual)
+    fast, slow = _significant(frames.sums, frames.counts)
+    flashes = _flashes(frames) if is_wide else np.ones(1)
+    is_partial = (frames.n_blank > 0) & (frames.n_blank < len(x))
+    lacking = (frames.energies == 0) & is_partial if is_partial.any() else None
+    if max(fast.max(), slow.max(), flashes.max()) == 1:
+        return Levels(lacking=lacking)
+
+    def by_frame(blocks: NDArray) -> NDArray:  # a bout's edges hide in the blocks beside it
+        return np.repeat(maximum_filter1d(blocks, 3, axis=1), np.diff(frames.edges), axis=1)
+
+    variances = np.maximum(by_frame(np.maximum(fast, slow)), flashes, dtype=FLOAT32)
+    if variances.max() <= Noise.blanked:
+        return Levels(variances, lacking=lacking)
+    blank = by_frame((fast > Noise.blanked) & frames.is_even) | (flashes > Noise.blanked)
+    x[:, : blank.shape[1] * FRAME][np.repeat(blank, FRAME, axis=1)] = 0
+    variances[blank] = 1
+    lacking = blank | (frames.energies == 0)
+    return Levels(variances, blank, lacking & ~lacking.all(axis=0))
+
+
+def raise_to_scores(variances: NDArray, scores: NDArray, energies: NDArray) -> None:
+    """Noise that is made of spikes, as in a population burst, is far louder along a template than
+    on its channels. So where their variances (templates, frames) are up, the scores' own count.
+    """
+    size = 2 * Noise.block_frames
+    n = min(variances.shape[1], scores.shape[1] // FRAME) // size
+    by_channels = variances[:, : n * size].reshape(len(scores), n, size).mean(axis=2)
+    templates, blocks = np.nonzero(by_channels > Noise.raised)
+    if not len(blocks):
+        return
+    frames = size * blocks[:, None] + np.arange(size)
+    sizes = np.abs(scores[:, ::_STRIDE][:, : n * size * FRAME // _STRIDE])
+    sizes = sizes.reshape(len(scores), n, size * FRAME // _STRIDE)[templates, blocks]
+    size_at = np.sort(sizes)[:, int(Noise.quantile * sizes.shape[1])]
+    own = (size_at / ndtri((1 + Noise.quantile) / 2)) ** 2 / energies[templates]
+    own = np.minimum(own, 1 + Noise.most_focus * (by_channels[templates, blocks] - 1))
+    own += Noise.heavy_tails * (own - by_channels[templates, blocks])
+    rows = templates[:, None]
+    variances[rows, frames] = np.maximum(variances[rows, frames], own[:, None])
+
+
+def _significant(sums: NDArray, counts: NDArray) -> list[NDArray]:
+    """From blocks' sums of quietness, alone and over a longer span; 1 unless beyond chance."""
+    span, found = min(Noise.slow_blocks, sums.shape[1]), []
+    longer = [span * uniform_filter1d(a, span, axis=1) for a in (sums, counts)]
+    for total, count in ((sums, counts), longer):
+        doubt = np.maximum(
+            Noise.significant * _INVERSE_SD * np.sqrt(np.abs(count)), Noise.least_change * count
+        )
+        found.append(np.where(total < count - doubt, count / np.maximum(total, 1e-20), 1))
+    return found
+
+
+def _flashes(frames: Frames) -> NDArray:
+    """(frames,): the variance where nearly all channels are loud at once, however briefly.
+
+    An axon may cross the whole array, but is far larger at its soma.
+    """
+    (n_channels, n_frames), reach = frames.energies.shape, Noise.ringing_frames
+    variances = np.ones(n_frames, FLOAT32)
+    if not len(loud := np.flatnonzero(frames.n_loud > Noise.flash_share * n_channels)):
+        return variances
+    around = np.clip(loud[:, None] + np.arange(-1, 2), 0, n_frames - 1)
+    loudest = np.sort(frames.energies[:, around].max(axis=2), axis=0)
+    usual, top = loudest[n_channels // 2], loudest[-1 - n_channels // 32]
+    variances[loud] = np.where(top < Noise.unevenness * usual, usual, 1)
+    return maximum_filter1d(variances, 2 * reach + 1)
