@@ -22,10 +22,6 @@ footer { margin-top: 3rem; color: #666; font-size: .85rem; }
 """
 
 
-class Markup(str):
-    """HTML of our own making, which a table does not escape."""
-
-
 def page(title: str, parts: Iterable[str]) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -47,7 +43,7 @@ def paragraph(text: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(cells: Sequence[object], tag: str) -> str:
-        texts = (cell if isinstance(cell, Markup) else escape(str(cell)) for cell in cells)
+        texts = (escape(str(cell)) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
     return "\n".join(

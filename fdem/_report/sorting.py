@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from .._checks import listing
 from .._io.recording import Recording
 from .._slowness import sliding_slowness
-from .._sorter.detection.peaks import members
+from .._sorter.metrics.estimators import places
 from .._sorter.paper import WINDOW_MS
 from .._sorter.preprocessing.bandpass import Bandpass
 from .._sorter.results.spikes import SortedSpikes, plane_positions
 from .drift import drift_map, drift_summary
+from .noise import noise_map
 from .page import heading, image, page, paragraph, table
-from .unit_panels import HEADER, unit_row
+from .unit_table import unit_table
 
 _STRETCH_S = 0.2
 _CHANNELS_SHOWN = 4
@@ -30,9 +31,8 @@ def sorting_report(title: str, sorting: SortedSpikes, recording: Recording) -> s
 
 def _parts(sorting: SortedSpikes, recording: Recording) -> Iterator[str]:
     units, rate = sorting.units, sorting.sampling_rate
-    verdicts = ", ".join(
-        f"{np.sum(units['verdict'] == v)} {v}" for v in ("good", "multi-unit", "noise")
-    )
+    kinds = dict.fromkeys(["good", "multi-unit", "noise", *units["verdict"]])
+    verdicts = ", ".join(f"{np.sum(units['verdict'] == kind)} {kind}" for kind in kinds)
     yield paragraph(
         f"{len(units)} units ({verdicts}) fired {np.sum(sorting.labels >= 0)} spikes in "
         f"{sorting.n_samples / rate:.1f} s of {recording.n_channels} channels. "
@@ -43,16 +43,18 @@ def _parts(sorting: SortedSpikes, recording: Recording) -> Iterator[str]:
         yield heading("Drift")
         yield paragraph(drift_summary(sorting))
         yield image(drift_map(sorting), "The drift map: spikes by time and depth")
+        yield heading("Noise and blanking")
+        yield image(noise_map(sorting), "The noise of each channel, and the blanking, over time")
         yield heading("Traces and probe")
         yield image(overview(sorting, recording), "A stretch of trace, its slowness, and the probe")
     if len(units):
         yield heading("Units")
         yield paragraph(
             "One neuron has a gap around 0 in its autocorrelogram (red: under 1.5 ms), and an "
-            "amplitude that is steady and clear of 0."
+            "amplitude that is steady and clear of 0. If its correlogram with a similar unit has "
+            "that gap too, the two may be one. Click a heading to sort."
         )
-        trains = members(sorting.labels, len(units))
-        yield table(HEADER, (unit_row(sorting, k, spikes) for k, spikes in enumerate(trains)))
+        yield unit_table(sorting)
     if sorting.excluded_channels:
         yield heading("Channels left out")
         yield table(["channel", "why"], sorting.excluded_channels.items())
@@ -127,12 +129,13 @@ def _draw_probe(ax: Axes, sorting: SortedSpikes, positions: NDArray) -> None:
     ax.plot(*positions[~is_out].T, "s", color="0.85", markersize=9 if len(positions) < 65 else 2)
     ax.plot(*positions[is_out].T, "x", color="C3")
     sizes = np.abs(sorting._waveforms.values).max(axis=1, initial=0)
-    weights = np.maximum(sizes - 0.4 * sizes.max(axis=1, keepdims=True), 0) + 1e-30
-    around = np.nan_to_num(positions)[sorting._waveforms.channels]
-    places = (weights[:, None] @ around)[:, 0] / weights.sum(axis=1, keepdims=True)
-    colours, size = [f"C{k}" for k in range(len(places))], 30 if len(places) < _MOST_NUMBERED else 5
-    ax.scatter(places[:, 0], places[:, 1], s=size, c=colours or None, zorder=3)
-    for k, place in enumerate(places if len(places) < _MOST_NUMBERED else []):
+    centres = places(sizes, positions[sorting._waveforms.channels])
+    colours, size = (
+        [f"C{k}" for k in range(len(centres))],
+        30 if len(centres) < _MOST_NUMBERED else 5,
+    )
+    ax.scatter(centres[:, 0], centres[:, 1], s=size, c=colours or None, zorder=3)
+    for k, place in enumerate(centres if len(centres) < _MOST_NUMBERED else []):
         ax.annotate(str(k), place, (5, 3), textcoords="offset points", color=f"C{k}", fontsize=9)
     ax.margins(0.3, 0.08)
     if sorting.parameters["channel_positions"] is None:

@@ -6,52 +6,95 @@ from numpy.typing import NDArray
 
 from .._sorter.detection.peaks import pairs_within
 from .._sorter.parameters import Metrics
-from .._sorter.results.spikes import SortedSpikes
-from .page import Markup
+from .._sorter.results.spikes import SortedSpikes, plane_positions
 
-HEADER = ["unit", "quality", "waveform", "spectrum", "autocorrelogram", "amplitude over time"]
-_WIDTH, _HEIGHT = 180, 70
-_LAGS_MS = 30
-_MOST_SPIKES, _MOST_DOTS = 5000, 250
+PANELS = ["footprint", "spectrum", "autocorrelogram", "amplitude over time", "most similar unit"]
+_WIDTH, _HEIGHT = 130, 80
+_LAGS_MS, _SHOWN_MS = 30, 2.4
+_MOST_SPIKES, _MOST_DOTS, _MOST_SITES, _MOST_POINTS = 5000, 250, 12, 36
 
 
-def unit_row(sorting: SortedSpikes, number: int, spikes: NDArray) -> list[object]:
-    unit, colour = sorting.units[number], to_hex(f"C{number}")
+def most_similar(sorting: SortedSpikes, number: int) -> tuple[int, float] | None:
+    """The unit whose template has the highest cosine with this one's, and that cosine."""
+    values, channels = sorting._waveforms
+    others = np.flatnonzero(np.isin(sorting.units["channel"], channels[number, : 2 * _MOST_SITES]))
+    if not len(others := others[others != number]):
+        return None
+    own = np.zeros((sorting._n_channels, values.shape[1]), np.float32)
+    own[channels[number]] = values[number].T / (np.linalg.norm(values[number]) or 1)
+    products = np.einsum("utc,uct->u", values[others], own[channels[others]])
+    cosines = products / np.maximum(np.linalg.norm(values[others], axis=(1, 2)), 1e-30)
+    return int(others[cosines.argmax()]), float(cosines.max())
+
+
+def panels(
+    sorting: SortedSpikes, trains: list[NDArray], number: int, similar: tuple[int, float] | None
+) -> list[str]:
+    """`trains` holds the indices of each unit's spikes."""
+    colour, spikes, per_ms = to_hex(f"C{number}"), trains[number], sorting.sampling_rate / 1000
     template = sorting._waveforms.values[number]
-    per_ms = sorting.sampling_rate / 1000
-    quality = Markup(
-        f"<b>{unit['verdict']}</b>, channel {unit['channel']}<br>"
-        f"{unit['n_spikes']} spikes, {unit['rate_hz']:.3g} Hz<br>SNR {unit['snr']:.1f}<br>"
-        f"{unit['refractory_violations']:.1%} violations"
-    )
-    largest = template[:, np.argsort(-np.abs(template).max(axis=0), kind="stable")[:4]]
-    heights = (largest - largest.min()) / (np.ptp(largest) or 1)
-    waveform = [_line(row, "#bbb") for row in heights.T[1:]] + [_line(heights[:, 0], colour)]
+    largest = template[:, np.abs(template).max(axis=0).argmax()]
     top_khz = sorting.parameters["band_hz"][1] / 1000
-    power = np.abs(np.fft.rfft(largest[:, 0], 2 * len(template))) ** 2
+    power = np.abs(np.fft.rfft(largest, 2 * len(template))) ** 2
     power = power[: round(2 * len(template) * top_khz / per_ms) + 1]
     shown = spikes[:: 1 + len(spikes) // _MOST_DOTS]
     sizes = np.abs(sorting.amplitudes[shown])
     top = 1.15 * sizes.max(initial=0) or 1
     dots = _path(sorting.times[shown] / sorting.n_samples, sizes / top, "M{:.0f} {:.0f}h0")
+    ms, beside = sorting.times[spikes] / per_ms, ""
+    if similar:
+        other, cosine = similar
+        beside = _svg(
+            _correlogram(ms, sorting.times[trains[other]] / per_ms, to_hex(f"C{other}")),
+            f'<a href="#unit-{other}" fill="#06c">unit {other}</a>, similarity {cosine:.2f}',
+        )
     return [
-        number,
-        quality,
-        _svg(waveform, f"{len(template) / per_ms:.1f} ms; peak {np.abs(largest).max():.3g}"),
+        _svg(
+            _footprint(sorting, number, colour), f"{_SHOWN_MS} ms; peak {np.abs(largest).max():.3g}"
+        ),
         _svg([_line(power / (power.max() or 1), colour)], f"0 to {top_khz:.3g} kHz"),
-        _svg(_correlogram(sorting.times[spikes] / per_ms, colour), f"-{_LAGS_MS} to {_LAGS_MS} ms"),
+        _svg(_correlogram(ms, ms, colour), f"-{_LAGS_MS} to {_LAGS_MS} ms"),
         _svg(
             [f'<path d="{dots}" stroke="{colour}" stroke-width="2" stroke-linecap="round"/>'],
             f"0 to {top:.3g}, over {sorting.n_samples / per_ms / 1000:.0f} s",
         ),
+        beside,
     ]
 
 
-def _correlogram(ms: NDArray, colour: str) -> list[str]:
+def _footprint(sorting: SortedSpikes, number: int, colour: str) -> list[str]:
+    """Its waveform at each of the nearest sites, laid out as they are; else by channel number."""
+    template, channels = (part[number] for part in sorting._waveforms)
+    heights = np.abs(template).max(axis=0)
+    if (positions := plane_positions(sorting)) is None:
+        sites = np.argsort(-heights, kind="stable")[:_MOST_SITES]
+        places = np.column_stack(np.divmod(channels[sites].argsort().argsort(), 2)[::-1])
+    else:
+        away = np.linalg.norm(positions[channels] - positions[channels[heights.argmax()]], axis=1)
+        sites = np.argsort(np.where(heights > 0, away, np.inf), kind="stable")[:_MOST_SITES]
+        places = np.nan_to_num(positions[channels[sites]])
+    columns, rows = (np.unique(axis, return_inverse=True)[1] for axis in places.T)
+    n_columns, n_rows, peak = columns.max() + 1, rows.max() + 1, len(template) // 3
+    n_times = min(round(_SHOWN_MS * sorting.sampling_rate / 1000), len(template))
+    step = 1 + n_times // _MOST_POINTS
+    waves = template[peak - n_times // 3 // step * step :][:n_times:step, sites] / (
+        heights.max() or 1
+    )
+    y = 0.7 * rows + waves * max(n_rows / 4, 0.6)
+    y, x = (y - y.min()) / (np.ptp(y) or 1), np.linspace(0.04, 0.96, len(waves))
+    paths = (
+        "M" + _path((column + x) / n_columns, own, "L{:.0f} {:.1f}")[1:]
+        for column, own in zip(columns, y.T, strict=True)
+    )
+    return [f'<path d="{"".join(paths)}" fill="none" stroke="{colour}" stroke-width="1.1"/>']
+
+
+def _correlogram(ms: NDArray, others: NDArray, colour: str) -> list[str]:
     starts = ms[:: 1 + len(ms) // _MOST_SPIKES]
-    i, j = pairs_within(starts, ms, 1e-9, _LAGS_MS)
-    counts = np.histogram(ms[j] - starts[i], 20, (0, _LAGS_MS))[0]
-    counts = np.append(counts[::-1], counts) / max(counts.max(), 1)
+    i, j = pairs_within(starts, others, -_LAGS_MS, _LAGS_MS)
+    lags = others[j] - starts[i]
+    counts = np.histogram(lags[lags != 0] if others is ms else lags, 40, (-_LAGS_MS, _LAGS_MS))[0]
+    counts = counts / max(counts.max(), 1)
     steps = _path(np.linspace(0, 1, 41).repeat(2), np.pad(counts.repeat(2), 1), "L{:.1f} {:.0f}")
     width = _WIDTH * Metrics.refractory_ms / _LAGS_MS
     return [
@@ -70,8 +113,8 @@ def _path(x: NDArray, y: NDArray, step: str) -> str:
     return "".join(map(step.format, (_WIDTH * x).tolist(), (_HEIGHT - (_HEIGHT - 2) * y).tolist()))
 
 
-def _svg(shapes: list[str], caption: str) -> Markup:
-    return Markup(
+def _svg(shapes: list[str], caption: str) -> str:
+    return (
         f'<svg width="{_WIDTH}" height="{_HEIGHT + 16}" role="img">{"".join(shapes)}'
         f'<path d="M0 {_HEIGHT + 0.5}h{_WIDTH}" stroke="#ccc"/>'
         f'<text y="{_HEIGHT + 13}" font-size="11" fill="#666">{caption}</text></svg>'
