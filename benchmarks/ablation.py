@@ -5,11 +5,12 @@ import contextlib
 import warnings
 from unittest.mock import patch
 
+import drifting
 import numpy as np
-from recordings import KINDS
+import recordings
 
 import fdem
-from fdem._simulation import accuracies
+from fdem._simulation import Simulation, accuracies
 from fdem._sorter.clustering.features import FeatureExtractor
 from fdem._sorter.detection import detector
 from fdem._sorter.matching.matcher import Matcher
@@ -17,11 +18,11 @@ from fdem._sorter.parameters import Clustering, Detection, Learning
 from fdem._sorter.preprocessing.windows import Placements
 
 
-def label_events(matcher, x):
+def label_events(matcher, x, levels):
     """In place of the template pass: give each detected event the label of the nearest template."""
     whitened, extractor = matcher.whitened, FeatureExtractor(matcher.whitened)
     events = detector.aligned(
-        whitened, x, detector.find_events(whitened, x, Detection.for_learning)
+        whitened, x, detector.find_events(whitened, x, Detection.for_learning, levels)
     )
     distances = np.full((len(matcher.bank), len(events.ticks)), np.inf)
     for row, template in zip(distances, matcher.bank.templates, strict=True):
@@ -31,48 +32,56 @@ def label_events(matcher, x):
         own = extractor.of_waveforms(template.waveform[None], np.array([template.peak_channel]))
         row[nearby] = ((features - own) ** 2 - features**2).sum(axis=(1, 2))
     labelled = Placements(events.ticks, distances.argmin(axis=0), events.amplitudes)
-    return labelled.take(distances.min(axis=0) < 0)
+    labelled = labelled.take(distances.min(axis=0) < 0)
+    return labelled, np.ones(len(labelled.ticks))
 
 
 VARIANTS = {
     "everything": [],
     "no slowness": [(Detection, "slowness_weight", 0)],
     "no spectral EM": [(Clustering, "most_clusters", 1)],
+    "no splits by NEC": [(Clustering, "least_bic", np.inf)],
     "one round of learning": [(Learning, "later_rounds", 0)],
-    "no template pass": [(Learning, "later_rounds", 0), (Matcher, "match", label_events)],
+    "no template pass": [(Learning, "later_rounds", 0), (Matcher, "match_in_noise", label_events)],
 }
 
 
-def accuracy(recording, truth, traces, changes, method="auto"):
+def made(kind, seed):
+    if kind in drifting.KINDS:
+        return drifting.KINDS[kind](seed, moves=True)[0]
+    recording, truth = recordings.KINDS[kind](seed)
     rate, spikes = recording.sampling_frequency, truth.to_spike_vector()
+    traces, positions = recording.get_traces(), recording.get_channel_locations()
+    return Simulation(traces, rate, positions, spikes["sample_index"], spikes["unit_index"])
+
+
+def accuracy(truth, changes, method="auto"):
+    rate = truth.sampling_rate
     with contextlib.ExitStack() as stack:
         for change in changes:
             stack.enter_context(patch.object(*change))
-        sorting = fdem.sort_spikes(traces, rate, recording.get_channel_locations(), method)
-    scores, _ = accuracies(
-        spikes["sample_index"], spikes["unit_index"], sorting.times, sorting.labels, rate / 2500
-    )
+        sorting = fdem.sort_spikes(truth.traces, rate, truth.positions, method)
+    scores, _ = accuracies(truth.times, truth.labels, sorting.times, sorting.labels, rate / 2500)
     return np.where(scores < 0.5, 0, scores).mean()  # as SpikeInterface counts them
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    kinds = ["tetrode", "probe", "low-snr", "rare", "locust"]
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=kinds)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[200, 201, 202, 203])
+    kinds = ["tetrode", "low-snr", "rare", "locust", "silent", "components"]
+    parser.add_argument(
+        "--kinds", nargs="+", choices=recordings.KINDS | drifting.KINDS, default=kinds
+    )
+    parser.add_argument("--seeds", nargs="+", type=int, default=[200, 201])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
 
     names = [*VARIANTS, 'method="paper"']
     print("| recordings |", " | ".join(names), "|\n" + "|---" * (len(names) + 1) + "|")
     for kind in arguments.kinds:
-        runs = []
-        for seed in arguments.seeds:
-            recording, truth = KINDS[kind](seed)
-            case = recording, truth, recording.get_traces()
-            runs.append(
-                [*(accuracy(*case, c) for c in VARIANTS.values()), accuracy(*case, [], "paper")]
-            )
+        runs = [
+            [*(accuracy(truth, c) for c in VARIANTS.values()), accuracy(truth, [], "paper")]
+            for truth in (made(kind, seed) for seed in arguments.seeds)
+        ]
         print(f"| {kind} |", " | ".join(f"{a:.3f}" for a in np.mean(runs, axis=0)), "|", flush=True)
 
 
