@@ -10,8 +10,9 @@ lint: export PATH := $(abspath $(BIN)):$(PATH)
 demo: .venv/built
 	$(BIN)/fdem demo
 
+# Two processes share the cores, and BLAS threads would only spin.
 test: .venv/group-test .venv/extras
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/group-lint
 	$(BIN)/ruff check .
