@@ -1,4 +1,6 @@
+import gc
 import os
+import warnings
 from pathlib import Path
 
 import pytest
@@ -22,6 +24,15 @@ def target(request, monkeypatch):
     """Run the test on each vector target that this CPU has."""
     monkeypatch.setenv("FDEM_SIMD", request.param)
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def leaks_stay_with_their_test(request):
+    """Other libraries leave files open, which would fail whichever test collected them."""
+    yield
+    if any("default" in mark.args for mark in request.node.iter_markers("filterwarnings")):
+        with warnings.catch_warnings(action="ignore"):
+            gc.collect()
 
 
 @pytest.fixture(scope="session")

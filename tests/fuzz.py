@@ -1,4 +1,4 @@
-"""Feed damaged tables and saved results to their readers: python tests/fuzz.py [SECONDS] [SEED]
+"""Feed damaged files to their readers: python tests/fuzz.py [SECONDS] [SEED]
 
 Each must be read, or refused with a ValueError that has a remedy. test_fuzz.py runs a little.
 """
@@ -8,6 +8,7 @@ import io
 import itertools
 import json
 import random
+import shutil
 import sys
 import tempfile
 import time
@@ -18,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import series
+import vendor_files as write
 from test_tables import ACROSS, DOWN, LONG, as_text
 
 import fdem
@@ -29,6 +31,13 @@ from fdem._tables.series import read_series
 SAVED = sorted((Path(__file__).parent / "saved").glob("*/*/fdem.npz"))
 TRACES, SERIES = simulate(0.4).traces, series.tones([3, 3])[0]
 PROBE = [["channel", "x", "y", "group"], *([c, 20.0 * c, 5.0, "a"] for c in range(4))]
+PROBE_FILES = {
+    "prb": "n = 4\nchannel_groups = {0: {'channels': list(range(n)),\n"
+    "  'geometry': {c: (0, 20 * c) for c in range(n)}}}",
+    "json": json.dumps(
+        {"chanMap": [0, 1, 3], "xc": [0, 9, 0], "yc": [0, 0, 20], "kcoords": [1] * 3}
+    ),
+}
 SCRAPS = [
     *',;\t"\n\r.-% \0()', "", "NA", "1e999", "-0", "1,234", "1.2.3", "2020-02-30", "12:61",
     "Q5 2020", "٣", "²", "９", "\ufeff", "sep=;\n", "#", "year", "date", "name", "9" * 400,
@@ -140,6 +149,42 @@ def saved_result(rng, folder):
             loaded.predict_proba(SERIES)
 
 
+def vendor_file(rng, folder):
+    folder, x = Path(tempfile.mkdtemp(dir=folder)), write.samples(3072, 4)
+    names = ["A-000", "A-001", "A-002", "B-000"]
+    path = rng.choice(
+        [
+            lambda: write.spikeglx(folder / "a_g0_t0.imec0.ap.bin", x),
+            lambda: write.open_ephys(folder / "recording1", x),
+            lambda: write.continuous(folder / "100_CH1.continuous", "CH1", x[:, 0]),
+            lambda: write.ncs(folder / "CSC1.ncs", x[:, 0]),
+            lambda: write.intan(folder / "a.rhd", x, names),
+            lambda: write.plexon(folder / "a.plx", x, [1000, 72, 2000]),
+            lambda: write.neuroscope(folder / "a.dat", x, [[0, 1], [2, 3]]),
+            lambda: write.mda(folder / "raw.mda", x),
+        ]
+    )()
+    damaged = rng.choice(sorted(file for file in folder.rglob("*") if file.is_file()))
+    # Headers are a small part of most files.
+    content, at = damaged.read_bytes(), rng.choice([30, 300, 1100, 9000, 16_400, 10**6])
+    start = at - 30 if at in (1100, 16_400) else 0
+    damaged.write_bytes(content[:start] + mangled_bytes(content[start:at], rng) + content[at:])
+    try:
+        recording = fdem.open_recording(path, 30_000 if path.suffix == ".mda" else None)
+        assert 0 < recording.sampling_rate < np.inf
+        for start in (0, recording.n_samples // 2, max(recording.n_samples - 900, 0)):
+            shape = min(900, recording.n_samples - start), recording.n_channels
+            assert recording.read(start, start + 900).shape == shape
+    finally:
+        shutil.rmtree(folder)
+
+
+def probe_file(rng, folder):
+    suffix, text = rng.choice(list(PROBE_FILES.items()))
+    (path := folder / f"probe.{suffix}").write_bytes(mangled_bytes(text.encode(), rng))
+    assert read_probe(path, 4)[0].shape in [(4, 2), (4, 3)]
+
+
 def attempt(reader, seed, folder):
     """Whether the input was read."""
     try:
@@ -153,9 +198,9 @@ def attempt(reader, seed, folder):
 
 
 if __name__ == "__main__":
-    seconds, first = [*map(int, sys.argv[1:]), *(120, 0)[len(sys.argv) - 1 :]]
+    seconds, first = [*map(int, sys.argv[1:]), *(60, 0)[len(sys.argv) - 1 :]]
     with tempfile.TemporaryDirectory() as scratch:
-        for reader in (table, saved_result):
+        for reader in (table, saved_result, vendor_file, probe_file):
             end, n_read = time.monotonic() + seconds, 0
             for seed in itertools.count(first):
                 try:

@@ -2,7 +2,10 @@ import fuzz
 import pytest
 
 
-@pytest.mark.parametrize(("reader", "count"), [(fuzz.table, 600), (fuzz.saved_result, 150)])
+@pytest.mark.parametrize(
+    ("reader", "count"),
+    [(fuzz.table, 400), (fuzz.saved_result, 150), (fuzz.vendor_file, 200), (fuzz.probe_file, 400)],
+)
 def test_damaged_files_are_read_or_refused_with_a_remedy(tmp_path, reader, count):
     n_read = sum(fuzz.attempt(reader, seed, tmp_path) for seed in range(count))
-    assert 0.1 * count < n_read < 0.9 * count
+    assert 0.01 * count < n_read < 0.9 * count

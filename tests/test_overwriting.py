@@ -11,6 +11,7 @@ import series
 import fdem
 from fdem._command.main import main
 from fdem._simulation import simulate
+from fdem._sorter.exports.phy import _RELEASED_FILES
 
 SORT = ["sort", "a.raw", "--rate", "30000", "--channels", "4", "--dtype", "int16"]
 OUT = ["--out", "out", "--overwrite"]
@@ -34,11 +35,16 @@ def contents(folder="out"):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+def keep_only_released_files():
+    for name in set(os.listdir("out/phy")) - set(_RELEASED_FILES):
+        os.remove(f"out/phy/{name}")
+
+
 @pytest.mark.parametrize("released", [False, True])
 def test_a_new_phy_export_leaves_the_users_files_beside_the_old_one(sorting, released):
     assert main([*SORT, *OUT, "--export", "phy", "--method", "paper"]) == 0
     if released:
-        os.remove("out/phy/fdem_checksums.txt")
+        keep_only_released_files()
     os.mkdir("out/phy/figures")
     mine = {Path("out/phy/recording.bin"): b"raw", Path("out/phy/figures/a.png"): b"png"}
     for path, content in mine.items():
@@ -60,9 +66,15 @@ def test_a_changed_phy_export_is_the_users(sorting, name):
     assert contents() == before
 
 
+def test_an_exports_copy_of_the_traces_outlives_being_sorted_again(sorting):
+    sorting.export("out/phy", "phy")
+    assert main(["sort", "out/phy/fdem_traces.dat", *SORT[2:], *OUT, "--export", "phy"]) == 0
+    assert Path("out/phy/fdem_traces.dat").read_bytes() == Path("a.raw").read_bytes()
+
+
 def test_another_sorters_folder_is_refused_though_its_names_and_settings_are_ours(sorting):
     sorting.export("out/phy", "phy")
-    os.remove("out/phy/fdem_checksums.txt")
+    keep_only_released_files()
     np.save("out/phy/whitening_mat.npy", np.eye(4) + 0.1)
     before = contents()
     with pytest.raises(FileExistsError, match="not as fdem wrote it"):

@@ -45,7 +45,8 @@ def parser() -> argparse.ArgumentParser:
     detect = command("detect", "spikes", "find the spikes in a recording")
     sort = command("sort", "spikes", "find the spikes in a recording, and the unit of each")
     for each in (detect, sort):
-        _add_recording(each)
+        _add_recording(each, "+")
+        _add_detection(each)
         _add_method(each)
         _add_output(each, required=True)
     detect.set_defaults(seed=0, motion="auto", reuse=None, export=[], report=False)
@@ -67,19 +68,24 @@ def parser() -> argparse.ArgumentParser:
 
     bench = command("bench", "bench", "time fdem beside whichever peers are installed")
     bench.add_argument("--json", action="store_true", help="print JSON, not a table")
-    command("info", "info", "show the version, the vector target and the threads")
+    info = command("info", "info", "say how a recording is read; or show the version and threads")
+    _add_recording(info, "*")
     return top
 
 
-def _add_recording(command: argparse.ArgumentParser) -> None:
+def _add_recording(command: argparse.ArgumentParser, n_files: str) -> None:
     add = command.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="a recording's file or folder")
+    add("files", nargs=n_files, type=Path, metavar="FILE", help="a recording's file or folder")
     add("--rate", type=float, metavar="HZ", help="sampling rate, unless the file states it")
     add("--channels", type=int, metavar="N", help="channels in a headerless file")
     add("--dtype", metavar="TYPE", help="sample type of a headerless file: int16, float32, ...")
     add("--format", metavar="NAME", help="SpikeInterface's name for it, if it is not recognised")
     add("--stream", metavar="NAME", help="the stream to read, if there are several")
-    add("--probe", type=Path, metavar="FILE", help="a probeinterface file, or a CSV with x and y")
+    add("--probe", type=Path, metavar="FILE", help=".json, .mat, .prb, or a CSV with x and y")
+
+
+def _add_detection(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--exclude", type=int, nargs="+", default=[], metavar="N", help="channels to leave out")
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="pass band, in Hz")

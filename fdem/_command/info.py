@@ -3,20 +3,83 @@
 import platform
 from argparse import Namespace
 from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
 
 from .. import __version__
+from .._checks import listing
+from .._io.opening import open_recording
+from .._io.probes import in_micrometres, read_probe
+from .._io.recording import Recording
 from .._kernels import available_targets, target
 from .._threads import default_threads
 
 
 def run(arguments: Namespace) -> None:
+    facts = (
+        _of_recording(named_recording(arguments), arguments.probe)
+        if arguments.files
+        else _of_fdem()
+    )
+    for name, fact in facts.items():
+        if fact:
+            print(f"{name:15}{fact}")
+
+
+def named_recording(arguments: Namespace) -> Recording:
+    return open_recording(
+        arguments.files,
+        arguments.rate,
+        arguments.channels,
+        arguments.dtype,
+        format_name=arguments.format,
+        stream_name=arguments.stream,
+    )
+
+
+def _of_fdem() -> dict[str, object]:
     libraries = ["numpy", "scipy", "scikit-learn", "pyfftw"]
-    facts = {
+    return {
         "fdem": __version__,
         "vector target": f"{target()} (available: {', '.join(available_targets())})",
         "threads": default_threads(),
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
     }
-    for name, fact in facts.items():
-        print(f"{name:15}{fact}")
+
+
+def _of_recording(recording: Recording, probe: Path | None) -> dict[str, object]:
+    origin, rate, gains = recording._origin, recording.sampling_rate, recording.microvolts
+    lengths = np.diff(recording.segment_starts, append=recording.n_samples)
+    positions, groups, unused = recording.channel_positions, recording.channel_groups, origin.unused
+    if probe is not None:
+        positions, own = read_probe(probe, recording.n_channels)
+        groups = groups if own is None else own
+    placed, extent = np.ones(recording.n_channels, bool), "not stated; give them with --probe"
+    if positions is not None and np.isfinite(positions).all(axis=1).any():
+        placed = np.isfinite(positions).all(axis=1)
+        axes = zip("xyz", in_micrometres(positions)[placed].T, strict=False)
+        extent = ", ".join(f"{name} from {a.min():g} to {a.max():g}" for name, a in axes) + " um"
+    unused = dict.fromkeys(np.flatnonzero(~placed).tolist(), "not on the probe") | dict(unused)
+    reasons = {why: sorted(c for c in unused if unused[c] == why) for why in unused.values()}
+    gain = "not stated"
+    if gains is not None and np.isfinite(gains).any():
+        ends = dict.fromkeys(f"{end:.9g}" for end in (np.nanmin(gains), np.nanmax(gains)))
+        gain = " to ".join(ends) + " uV a count"
+    return {
+        "format": origin.format,
+        "stream": origin.stream,
+        "other streams": ", ".join(origin.others),
+        "rate": f"{rate:.14g} Hz",
+        "duration": f"{recording.n_samples / rate:.3f} s, {recording.n_samples} samples",
+        "segments": f"{len(lengths)}" + f", of {listing(lengths)} samples" * (len(lengths) > 1),
+        "starts at": f"{listing([f'{t:.3f}' for t in origin.start_times_s])} s"
+        * any(origin.start_times_s),
+        "channels": f"{recording.n_channels} x {recording.dtype}",
+        "their names": listing(origin.channel_names),
+        "left out": "; ".join(f"{listing(channels)} ({why})" for why, channels in reasons.items()),
+        "shanks": "not stated" if groups is None else len(set(groups[placed])),
+        "positions": extent,
+        "gain": gain,
+    }

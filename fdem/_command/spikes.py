@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
-from .._io.opening import open_recording
 from .._io.recording import Recording
 from .._loading import load
 from .._sorter.exports.nwb import check_nwb
@@ -20,6 +19,7 @@ from .._sorter.results.spikes import SortedSpikes, Spikes
 from .._sorter.reuse import rerun
 from .._sorter.run import run as run_sorter
 from .._sorter.sorting import WRITERS
+from .info import named_recording
 from .output import check_folder, csv_file, write_together
 from .terminal import progress_bar, summary
 
@@ -28,14 +28,7 @@ _EXPORTS = {"phy": ("phy", check_phy), "nwb": ("units.nwb", check_nwb)}
 
 def run(arguments: Namespace) -> None:
     earlier = _earlier_sorting(arguments)
-    recording = open_recording(
-        arguments.files,
-        arguments.rate,
-        arguments.channels,
-        arguments.dtype,
-        format_name=arguments.format,
-        stream_name=arguments.stream,
-    )
+    recording = named_recording(arguments)
     check_folder(arguments.out, arguments.overwrite, file_names(arguments))
     for name, check in (_EXPORTS[to] for to in arguments.export):
         if os.path.lexists(arguments.out / name) and not arguments.overwrite:
@@ -68,7 +61,9 @@ def run(arguments: Namespace) -> None:
     print(summary(result, seconds))
     print(f"Wrote the result to {arguments.out}")
     for to in arguments.export:
-        WRITERS[to](result, arguments.out / _EXPORTS[to][0], arguments.overwrite)
+        options = {"n_threads": arguments.threads} if to == "phy" else {}
+        path = arguments.out / _EXPORTS[to][0]
+        WRITERS[to](result, recording, path, arguments.overwrite, **options)
 
 
 def file_names(arguments: Namespace) -> list[str]:

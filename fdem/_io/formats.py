@@ -9,6 +9,7 @@ import numpy as np
 
 from .._archive import read_npy_header
 from .._checks import listing
+from .._limits import MOST_CHANNELS
 from .recording import Segment
 from .scrambling import scrambling
 from .segments import BinarySegment, SoundSegment
@@ -61,7 +62,7 @@ def open_npy(path: Path) -> Segment:
     values = (path.stat().st_size - offset) // dtype.itemsize
     whole = values - (n_channels - 1) * promised if fortran else values // n_channels
     if whole < promised:
-        _warn_of_truncation(path, max(whole, 0))
+        warn_of_truncation(path, max(whole, 0))
     n_samples = min(max(whole, 0), promised)
     stride = promised if fortran else None
     return BinarySegment(path.absolute(), (n_samples, n_channels), dtype, offset, stride)
@@ -81,7 +82,7 @@ def open_wav(path: Path) -> tuple[Segment, float]:
     # libsndfile reads what it can, and mentions the rest only in its log.
     sizes = re.findall(r"(?:data|riff|Riff size) : (\d+) \(should be (\d+)\)", info.extra_info)
     if any(int(promised) > int(found) for promised, found in sizes):
-        _warn_of_truncation(path, info.frames)
+        warn_of_truncation(path, info.frames)
     elif "Exiting parser" in info.extra_info:
         warnings.warn(
             f"{path} goes on past the {info.frames} frames in its header, as an unfinished file "
@@ -92,8 +93,25 @@ def open_wav(path: Path) -> tuple[Segment, float]:
     return SoundSegment(path.absolute(), (info.frames, info.channels), dtype), info.samplerate
 
 
-def _warn_of_truncation(path: Path, n_samples: int) -> None:
+def whole_frames(
+    path: Path, n_channels: int, dtype: np.dtype, *, offset: int = 0, promised: int = 0
+) -> Segment:
+    """Of a flat file that a header describes. It may have `promised` so many bytes of samples."""
+    if not 0 < n_channels <= MOST_CHANNELS:
+        raise ValueError(f"its header gives it {n_channels} channels")
+    size = max(path.stat().st_size - offset, 0)
+    n_samples, rest = divmod(size, n_channels * dtype.itemsize)
+    if rest or size < promised:
+        warn_of_truncation(path, n_samples)
+    elif size > promised > 0:
+        warnings.warn(
+            f"{path} is longer than its header says; reading all {n_samples} frames in it",
+            stacklevel=2,
+        )
+    return BinarySegment(path.absolute(), (n_samples, n_channels), dtype, offset)
+
+
+def warn_of_truncation(path: Path, n_samples: int, than: str = "its header says") -> None:
     warnings.warn(
-        f"{path} is shorter than its header says; reading the {n_samples} whole frames in it",
-        stacklevel=6,
+        f"{path} is shorter than {than}; reading the {n_samples} whole frames in it", stacklevel=6
     )

@@ -1,6 +1,7 @@
 """From whatever the user has to a Recording."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ from numpy.typing import DTypeLike
 from .._checks import positive_number, real_array, whole_number
 from .._limits import MOST_CHANNELS
 from .formats import open_npy, open_raw, open_wav
-from .recording import Recording, Segment
+from .recording import UNSTATED, Origin, Recording, Segment
 from .segments import array_segment
-from .vendors import from_spikeinterface, is_spikeinterface, open_vendor, recognise
+from .spikeinterface import from_spikeinterface, is_spikeinterface
+from .vendors.catalogue import CHANNEL_SUFFIXES, is_header_of, open_vendor, recognise
 
 
 def open_recording(
@@ -32,7 +34,8 @@ def open_recording(
     path : path, or a list of paths
         ``.wav``; ``.npy`` of shape (n_samples, n_channels) or (n_samples,); a file or folder of
         an acquisition system, such as SpikeGLX or Open Ephys; or else headerless binary with the
-        channels interleaved. A list gives one segment a file.
+        channels interleaved. Only what is named is read. A list gives one segment a file, but
+        ``.continuous`` and ``.ncs`` files are channels.
     sampling_rate : float, optional
         In Hz. Needed for .npy and headerless files.
     n_channels : int, optional
@@ -42,14 +45,15 @@ def open_recording(
     format_name : str, optional
         SpikeInterface's name for a format that is not recognised, such as "maxwell".
     stream_name : str, optional
-        Where the recording has several streams that may hold spikes.
+        Where the path has several streams that may hold spikes: its name, or enough of the words
+        in that. The error lists them.
 
     Returns
     -------
     recording
         With `sampling_rate`, `n_samples`, `n_channels`, `shape`, `dtype`, `segment_starts`,
-        `channel_positions` and `channel_groups`; and ``read(start, stop)``, which returns an
-        array of shape (stop - start, n_channels).
+        `channel_positions`, `channel_groups` and `microvolts`; and ``read(start, stop)``, which
+        returns an array of shape (stop - start, n_channels).
 
     Raises
     ------
@@ -82,34 +86,63 @@ def as_recording(
     if n_channels is not None:
         n_channels = whole_number("n_channels", n_channels, minimum=1, maximum=MOST_CHANNELS)
     sample_type = None if dtype is None else _sample_type(dtype)
-    segments: list[Segment] = []
-    positions = groups = microvolts = None
-    for part in _parts(source):
-        name = os.fspath(part) if isinstance(part, str | os.PathLike) else "the recording"
-        whole = _open_whole(part, n_channels, sample_type, format_name, stream_name)
-        opened, rate = (
-            (whole._segments, whole.sampling_rate)
-            if whole
-            else _open(part, n_channels, sample_type)
-        )
-        if whole and not segments:
-            positions, groups = whole.channel_positions, whole.channel_groups
-            microvolts = whole.microvolts
-        if rate is not None and sampling_rate not in (None, rate):
+    parts, opened = _parts(source), []
+    for part in _by_segment(parts):
+        name = os.fspath(part[0]) if isinstance(part, _Named) else "the recording"
+        opened.append(own := _open(part, n_channels, sample_type, format_name, stream_name))
+        if (rate := own.sampling_rate) != UNSTATED and sampling_rate not in (None, rate):
             raise ValueError(
-                f"{name} is sampled at {rate:g} Hz, not {sampling_rate:g}; leave sampling_rate "
-                "out, and join only files of one rate"
+                f"{name} is sampled at {rate:.10g} Hz, not {sampling_rate:.10g}; leave "
+                "sampling_rate out, and join only files of one rate"
             )
-        sampling_rate = sampling_rate or rate
-        for segment in opened:
+        sampling_rate = sampling_rate or rate or None
+        for segment in own._segments:
             _check_layout(segment, name, n_channels, sample_type)
-            segments.append(segment)
-    if len({segment.shape[1] for segment in segments}) > 1:
-        counts = ", ".join(str(segment.shape[1]) for segment in segments)
-        raise ValueError(f"the segments have {counts} channels; join only files of one probe")
+    _check_alike(opened)
     if (sampling_rate := sampling_rate or usual_rate) is None:
         raise ValueError("the recording does not state its rate; give sampling_rate, in Hz")
-    return Recording(segments, float(sampling_rate), positions, groups, microvolts)
+    arguments = opened[0]._origin.opened_with if len(opened) == 1 else None
+    if all(isinstance(part, str | os.PathLike) for part in parts):
+        arguments = {
+            "path": [os.path.abspath(part) for part in parts],
+            "sampling_rate": sampling_rate,
+            "n_channels": n_channels,
+            "dtype": None if sample_type is None else sample_type.str,
+            "format_name": format_name,
+            "stream_name": stream_name,
+        }
+    return _joined(opened, float(sampling_rate), arguments)
+
+
+def _joined(parts: list[Recording], rate: float, opened_with: dict[str, Any] | None) -> Recording:
+    """The first part describes the whole."""
+    first, segments = parts[0], [segment for part in parts for segment in part._segments]
+    starts = [t for p in parts for t in p._origin.start_times_s or [0.0] * len(p._segments)]
+    origin = first._origin._replace(
+        start_times_s=tuple(map(float, starts)), opened_with=opened_with
+    )
+    geometry = first.channel_positions, first.channel_groups
+    return Recording(segments, rate, *geometry, first.microvolts, origin)
+
+
+def _check_alike(parts: list[Recording]) -> None:
+    widths = [segment.shape[1] for part in parts for segment in part._segments]
+    if len(set(widths)) > 1:
+        counts = ", ".join(map(str, widths))
+        raise ValueError(f"the segments have {counts} channels; join only files of one probe")
+    places = [part.channel_positions for part in parts if part.channel_positions is not None]
+    streams = dict.fromkeys(p._origin.stream for p in parts if p._origin.stream is not None)
+    if any(not np.array_equal(places[0], other, equal_nan=True) for other in places[1:]):
+        warnings.warn(
+            "the segments place their channels differently; join only files of one probe",
+            stacklevel=4,
+        )
+    elif len(streams) > 1:
+        warnings.warn(
+            f"the segments are of the streams {', '.join(streams)}; join only those that one probe "
+            "recorded at different times",
+            stacklevel=4,
+        )
 
 
 def _parts(source: Any) -> Sequence[Any]:
@@ -125,49 +158,58 @@ def _parts(source: Any) -> Sequence[Any]:
     return source if is_segment else [source]
 
 
-def _open_whole(
+class _Named(tuple[Path, ...]):
+    """One path, or the files of several channels."""
+
+
+def _by_segment(parts: Sequence[Any]) -> list[Any]:
+    paths = [Path(part) for part in parts if isinstance(part, str | os.PathLike)]
+    for path in paths:
+        if not path.exists():
+            raise FileNotFoundError(f"there is no file {path}; check the path")
+    suffix, *others = {path.suffix.lower() for path in paths} or {""}
+    if suffix in CHANNEL_SUFFIXES and not others and len(paths) == len(parts):
+        return [_Named(paths)]
+    return [
+        _Named([Path(part)]) if isinstance(part, str | os.PathLike) else part
+        for part in parts
+        if not (isinstance(part, str | os.PathLike) and is_header_of(Path(part), paths))
+    ]
+
+
+def _open(
     part: Any, n_channels: int | None, dtype: np.dtype | None, name: str | None, stream: str | None
-) -> Recording | None:
-    """The source, if it is of a kind that describes itself."""
+) -> Recording:
     if isinstance(part, Recording):
         return part
     if is_spikeinterface(part):
         return from_spikeinterface(part)
-    if not isinstance(part, str | os.PathLike) or not (path := Path(part)).exists():
-        return None
-    if path.suffix in (".bin", ".dat") and n_channels and dtype is not None and not name:
-        return None  # described by the user
-    known = (name, path) if name else recognise(path)
-    return open_vendor(*known, stream, path) if known else None
-
-
-def _open(
-    part: Any, n_channels: int | None, dtype: np.dtype | None
-) -> tuple[Sequence[Segment], float | None]:
-    """The segments of one source, and its sampling rate if it states one."""
-    if not isinstance(part, str | os.PathLike):
+    if not isinstance(part, _Named):
         samples = real_array("the recording", part)
         if samples.ndim > 2 or 0 in samples.shape[1:]:
             raise ValueError(f"a recording has shape (n_samples, n_channels), not {samples.shape}")
-        return [array_segment(samples if samples.ndim == 2 else samples[:, None])], None
-    path = Path(part)
+        return Recording(
+            [array_segment(samples if samples.ndim == 2 else samples[:, None])], UNSTATED
+        )
+    path, *more = part
+    if not (path.is_file() or path.is_dir()):  # opening a pipe would wait for ever
+        raise ValueError(f"{path} is a pipe or a device, and is read many times; copy it to a file")
+    is_described = path.suffix in (".bin", ".dat") and n_channels and dtype is not None
+    if known := (name, path) if name else None if is_described else recognise(path):
+        return open_vendor(known[0], [known[1], *more], stream)
     if path.is_dir():
         raise IsADirectoryError(
             f"{path} is a folder with no one known recording; name its file, or format_name"
         )
-    if not path.exists():
-        raise FileNotFoundError(f"there is no file {path}; check the path")
-    if not path.is_file():  # opening a pipe would wait for ever
-        raise ValueError(f"{path} is a pipe or a device, and is read many times; copy it to a file")
     match path.suffix.lower():
         case ".wav" | ".rf64" | ".w64":
             segment, rate = open_wav(path)
-            return [segment], rate
+            return Recording([segment], rate, origin=Origin("wav"))
         case ".npy":
-            return [open_npy(path)], None
+            return Recording([open_npy(path)], UNSTATED, origin=Origin("npy"))
         case ".npz":
             raise ValueError(f"{path} is an archive; save the traces in it as .npy, with np.save")
-    return [open_raw(path, n_channels, dtype)], None
+    return Recording([open_raw(path, n_channels, dtype)], UNSTATED, origin=Origin("raw binary"))
 
 
 def _sample_type(dtype: DTypeLike) -> np.dtype:

@@ -1,6 +1,11 @@
-"""Where the channels are: from a probeinterface file, or a table of positions."""
+"""Where the channels are: from a file of probeinterface, Kilosort or Klusta, or from a table."""
 
+import json
+import re
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,25 +14,76 @@ from .._extras import require
 from .._tables.cells import is_number, key, numbers
 from .._tables.grid import read_grid
 from .._tables.options import TableOptions
+from .prb import channel_groups
 
-_MICROMETRES = {"um": 1, "mm": 1e3, "m": 1e6}
+MICROMETRES = {"um": 1, "mm": 1e3, "m": 1e6}
 _ROLES = {"x": "x", "y": "y", "z": "z", "xcoords": "x", "ycoords": "y", "channel": "channel",
           "ch": "channel", "group": "group", "shank": "group"}  # fmt: skip
+# In micrometres. No probe has sites this close together and is also this short.
+_CLOSEST, _SHORTEST = 1.0, 20.0
+
+
+class _Sites(NamedTuple):
+    channels: NDArray  # counted from 0
+    places: NDArray  # in micrometres
+    labels: NDArray | None  # of their groups
 
 
 def read_probe(path: Path, n_channels: int) -> tuple[NDArray, NDArray | None]:
     """Positions (n_channels, 2 or 3) in micrometres, NaN where a channel has none; and groups."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}; check the path of the probe")
-    is_probe_file = path.suffix.lower() in (".json", ".prb")
-    channels, places, labels = (
-        _from_probeinterface(path) if is_probe_file else _from_table(path, n_channels)
+    read = {".json": _from_json, ".prb": _from_prb, ".mat": _from_mat}.get(path.suffix.lower())
+    if read is None:
+        return _wired(_from_table(path, n_channels), n_channels, path)
+    try:
+        sites = read(path)
+        if sites.places.shape not in [(len(sites.channels), d) for d in (2, 3)]:
+            raise ValueError("it lacks a position for each channel")
+    except ImportError:
+        raise
+    except Exception as error:  # each reader fails in its own way
+        cause = str(error) if isinstance(error, ValueError) else repr(error)
+        remedy = "" if "; " in cause else "; save it again"
+        raise ValueError(f"{path} could not be read as a probe: {cause}{remedy}") from None
+    return _wired(sites, n_channels, path)
+
+
+def of_probeinterface(
+    probes: Sequence, n_channels: int, path: Path
+) -> tuple[NDArray, NDArray | None]:
+    return _wired(_of_probes(probes), n_channels, path)
+
+
+def in_micrometres(positions: NDArray) -> NDArray:
+    """Positions that can only be in millimetres or metres are converted, with a warning."""
+    places = np.unique(positions[np.isfinite(positions).all(axis=1)], axis=0)
+    if len(places) < 2 or (length := np.ptp(places, axis=0).max()) >= _SHORTEST:
+        return positions
+    nearest = [
+        np.partition(np.linalg.norm(places - p, axis=1), 1)[1]
+        for p in places[:: 1 + len(places) // 64]
+    ]
+    if (pitch := np.median(nearest)) >= _CLOSEST:
+        return positions
+    is_metres = 1000 * pitch < _CLOSEST and 1000 * length < _SHORTEST
+    warnings.warn(
+        f"the channels lie {pitch:.3g} apart, which is too close for micrometres; taking their "
+        f"positions for {'metres' if is_metres else 'millimetres'}",
+        stacklevel=2,
     )
+    return positions * MICROMETRES["m" if is_metres else "mm"]
+
+
+def _wired(sites: _Sites, n_channels: int, path: Path) -> tuple[NDArray, NDArray | None]:
+    channels, places, labels = sites
     if len(set(channels)) < len(channels) or not all(0 <= c < n_channels for c in channels):
         raise ValueError(
             f"{path} does not fit a recording of {n_channels} channels; it must place each of the "
             f"channels 0 to {n_channels - 1} at most once"
         )
+    if not np.isfinite(places).all(axis=1).any():
+        raise ValueError(f"{path} places no channel; wire the probe, and save it again")
     positions, groups = np.full((n_channels, places.shape[1]), np.nan), np.zeros(n_channels, int)
     positions[channels] = places
     if labels is None:
@@ -36,37 +92,78 @@ def read_probe(path: Path, n_channels: int) -> tuple[NDArray, NDArray | None]:
     return positions, groups
 
 
-def _from_probeinterface(path: Path) -> tuple[NDArray, NDArray, NDArray]:
-    library = require("probeinterface", "ephys")
-    read = library.read_prb if path.suffix.lower() == ".prb" else library.read_probeinterface
+def _from_json(path: Path) -> _Sites:
+    if "chanMap" in (content := json.loads(path.read_bytes())):  # Kilosort 4's counts from 0
+        return _of_kilosort(content["chanMap"], content["xc"], content["yc"], content)
+    return _of_probes(require("probeinterface", "ephys").read_probeinterface(path).probes)
+
+
+def _from_mat(path: Path) -> _Sites:
+    from scipy.io import loadmat
+
     try:
-        probes = read(path).probes
-    except Exception as error:  # each reader fails in its own way
-        raise ValueError(
-            f"{path} is not a probeinterface file ({error!r}); save it again"
-        ) from None
+        content = loadmat(path)
+    except NotImplementedError:  # MATLAB's -v7.3 is HDF5
+        with require("h5py", "ephys").File(path, "r") as file:
+            content = {name: np.array(value) for name, value in file.items()}
+    if missing := {"chanMap", "xcoords", "ycoords"} - content.keys():
+        raise ValueError(f"it has no {min(missing)}, as a channel map of Kilosort has")
+    channels = content["chanMap"].astype(int) - 1
+    return _of_kilosort(channels, content["xcoords"], content["ycoords"], content)
+
+
+def _of_kilosort(channels: Any, x: Any, y: Any, content: dict[str, Any]) -> _Sites:
+    channels, places = np.ravel(channels).astype(int), np.array([np.ravel(x), np.ravel(y)], float).T
+    shanks = np.ravel(content.get("kcoords", np.zeros(len(channels))))
+    kept = np.ravel(content.get("connected", np.ones(len(channels)))) != 0
+    return _Sites(channels[kept], places[kept], shanks[kept])
+
+
+def _from_prb(path: Path) -> _Sites:
+    groups = list(channel_groups(path.read_bytes()).values())
+    if not all(group.get("geometry") for group in groups):
+        raise ValueError("a group has no geometry; give each of its channels a position")
+    sites = [(c, g["geometry"][c], k) for k, g in enumerate(groups) for c in g["channels"]]
+    channels, places, labels = zip(*sites, strict=True)
+    return _Sites(np.array(channels, int), np.array(places, float), np.array(labels))
+
+
+def _of_probes(probes: Sequence) -> _Sites:
+    """Each shank of each probe is a group."""
     if any(probe.device_channel_indices is None for probe in probes):
-        raise ValueError(f"{path} has no wiring; set its device_channel_indices, and save it again")
+        raise ValueError("it has no wiring; set its device_channel_indices, and save it again")
     channels = np.concatenate([probe.device_channel_indices for probe in probes])
-    places = np.vstack([p.contact_positions * _MICROMETRES[p.si_units] for p in probes])
-    labels = np.repeat(np.arange(len(probes)), [probe.get_contact_count() for probe in probes])
-    return channels[channels >= 0], places[channels >= 0], labels[channels >= 0]
+    places = np.vstack([p.contact_positions * MICROMETRES[p.si_units] for p in probes])
+    return _Sites(*(column[channels >= 0] for column in (channels, places, shank_labels(probes))))
 
 
-def _from_table(path: Path, n_channels: int) -> tuple[NDArray, NDArray, NDArray | None]:
+def shank_labels(probes: Sequence) -> NDArray:
+    """For each contact of these probes of probeinterface, in order."""
+    labels = [
+        (k, shank)
+        for k, probe in enumerate(probes)
+        for shank in (
+            [""] * probe.get_contact_count() if probe.shank_ids is None else probe.shank_ids
+        )
+    ]
+    numbers = {label: number for number, label in enumerate(sorted(set(labels)))}
+    return np.array([numbers[label] for label in labels])
+
+
+def _from_table(path: Path, n_channels: int) -> _Sites:
     """Columns headed x, y, and perhaps z, channel and group; or bare x, y and perhaps z."""
     rows = read_grid(path, TableOptions())
     placed = [i for i, row in enumerate(rows) if sum(map(is_number, row)) >= 2]
-    roles: list[str | None] = ["x", "y", "z"]
-    headers = (
-        [
-            [_ROLES.get(key(c).split(" ")[0].removesuffix("_um")) for c in row]
-            for row in rows[: placed[0]]
-        ]
-        if placed
-        else []
-    )
-    roles = next((header for header in headers if "x" in header), roles)
+    headers = [
+        [re.findall(r"[^\W_]+", key(cell)) for cell in row]
+        for row in rows[: min(placed, default=0)]
+    ]
+    named = ([_ROLES.get(words[0]) if words else None for words in header] for header in headers)
+    roles = next((own for own in named if "x" in own), ["x", "y", "z"])
+    # The unit stands in the heading of x, or below it.
+    at = roles.index("x")
+    above = {word for header in headers for words in header[at : at + 1] for word in words[-1:]}
+    scale = max(MICROMETRES.get(word, 1) for word in above | {"um"})
     columns = dict(zip(roles, zip(*(rows[i] for i in placed), strict=True), strict=False))
     axes = [list(columns[axis]) for axis in "xyz" if any(c != "" for c in columns.get(axis, ()))]
     places = (
@@ -90,8 +187,5 @@ def _from_table(path: Path, n_channels: int) -> tuple[NDArray, NDArray, NDArray 
             f"{path} has {len(places)} positions for {n_channels} channels; give one for each, or "
             "add a column 'channel'"
         )
-    return (
-        channels,
-        places,
-        np.array(list(map(key, columns["group"]))) if "group" in columns else None,
-    )
+    labels = np.array(list(map(key, columns["group"]))) if "group" in columns else None
+    return _Sites(channels, scale * places, labels)

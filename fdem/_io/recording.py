@@ -1,11 +1,28 @@
 """A recording: one or more segments of samples, read on demand."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from itertools import accumulate
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+UNSTATED = 0.0  # the rate of a file that has none, until the user's takes its place
+
+
+class Origin(NamedTuple):
+    """What a recording's files say of it, beyond its samples and its probe."""
+
+    format: str = "array"
+    stream: str | None = None
+    others: tuple[str, ...] = ()  # the streams beside it
+    start_times_s: tuple[float, ...] = ()  # of the segments, on the clock of the system
+    clock_zero: datetime | None = None  # when that clock read 0
+    channel_names: tuple[str, ...] = ()
+    unused: Mapping[int, str] = {}  # channels that are no electrodes, and why
+    nwb: tuple[str, str] | None = None  # the file that it is in, and its series there
+    opened_with: dict[str, Any] | None = None  # the arguments of `open_recording`
 
 
 class Segment(Protocol):
@@ -38,7 +55,7 @@ class Recording:
     channel_groups : ndarray of shape (n_channels,) or None
         No unit spans two groups.
     microvolts : ndarray of shape (n_channels,) or None
-        In one count of each channel, if the format says.
+        In one count of each channel, if the format says. `read` does not apply it.
     """
 
     def __init__(
@@ -48,8 +65,9 @@ class Recording:
         channel_positions: NDArray | None = None,
         channel_groups: NDArray | None = None,
         microvolts: NDArray | None = None,
+        origin: Origin | None = None,
     ) -> None:
-        self.microvolts = microvolts
+        self.microvolts, self._origin = microvolts, origin or Origin()
         self.channel_positions, self.channel_groups = channel_positions, channel_groups
         self._segments = tuple(segments)
         starts = list(accumulate((segment.shape[0] for segment in segments), initial=0))

@@ -75,7 +75,7 @@ class BinarySegment:
             for first, run in runs:
                 file.seek(self.offset + first * self.dtype.itemsize)
                 if file.readinto(run.reshape(-1).view(np.uint8).data) < run.nbytes:
-                    raise _shrunk(self.path)
+                    raise shrunk(self.path)
         return out
 
 
@@ -92,17 +92,68 @@ class SoundSegment:
             file.seek(min(start, file.frames))
             samples = file.read(stop - start, dtype=self.dtype.name, always_2d=True)
         if len(samples) < stop - start:
-            raise _shrunk(self.path)
+            raise shrunk(self.path)
         return samples
 
 
-def _shrunk(path: Path) -> OSError:
+@dataclass(frozen=True)
+class PickedChannels:
+    whole: Segment
+    columns: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape[0], len(self.columns)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        samples, first, last = self.whole.read(start, stop), self.columns[0], self.columns[-1]
+        if last - first == len(self.columns) - 1:  # a slice is many times faster
+            return samples[:, first : last + 1]
+        return samples.take(self.columns, axis=1)
+
+
+def picked(whole: Segment, columns: Sequence[int]) -> Segment:
+    """`columns` rise."""
+    return whole if len(columns) == whole.shape[1] else PickedChannels(whole, tuple(columns))
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    parts: Sequence[Segment]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return min(part.shape[0] for part in self.parts), sum(part.shape[1] for part in self.parts)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.parts[0].dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return np.hstack([part.read(start, stop) for part in self.parts])
+
+
+def shrunk(path: Path) -> OSError:
     return OSError(f"{path} has become shorter since it was opened; open it again")
 
 
 def raw_files(segments: Sequence[Segment]) -> dict | None:
-    """The paths and dtype, if all are headerless files that another program could read as well."""
-    files = [s for s in segments if isinstance(s, BinarySegment) and s.offset == 0]
-    if len(files) < len(segments) or len({file.dtype for file in files}) > 1:
+    """The paths and dtype, if all are headerless files that another program could read as well.
+
+    Where the recording has only some of their `n_channels`, those are its `columns`.
+    """
+    picks = {
+        (s.whole.shape[1], s.columns) if isinstance(s, PickedChannels) else () for s in segments
+    }
+    wholes = [s.whole if isinstance(s, PickedChannels) else s for s in segments]
+    files = [s for s in wholes if isinstance(s, BinarySegment) and s.offset == 0]
+    if len(files) < len(segments) or len({file.dtype for file in files}) > 1 or len(picks) > 1:
         return None
-    return {"paths": [os.fspath(file.path) for file in files], "dtype": str(files[0].dtype)}
+    found = {"paths": [os.fspath(file.path) for file in files], "dtype": str(files[0].dtype)}
+    if pick := picks.pop():
+        return found | {"n_channels": pick[0], "columns": list(pick[1])}
+    return found

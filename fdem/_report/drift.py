@@ -44,7 +44,8 @@ def _draw_sorted_spikes(ax: Axes, sorting: SortedSpikes) -> None:
     """By the depth of their channels; with only a few depths, their amplitudes show more."""
     some = slice(None, None, 1 + len(sorting) // _MOST_DOTS)
     seconds, channels = sorting.times[some] / sorting.sampling_rate, sorting.channels[some]
-    sizes, positions = np.abs(sorting.amplitudes[some]), plane_positions(sorting)
+    scales, unit = sorting._source.scales(sorting._n_channels)
+    sizes, positions = np.abs(sorting.amplitudes[some]) * scales[channels], plane_positions(sorting)
     depths = channels if positions is None else positions[channels, 1]
     if len(np.unique(depths)) > 4:
         _draw_dots(ax, seconds, depths, np.log(sizes + 1e-30))
@@ -52,7 +53,7 @@ def _draw_sorted_spikes(ax: Axes, sorting: SortedSpikes) -> None:
     else:
         colours = [f"C{label}" if label >= 0 else "0.7" for label in sorting.labels[some].tolist()]
         ax.scatter(seconds, sizes, 2, colours, linewidths=0)
-        ax.set(ylabel="amplitude, by unit", ylim=(0, None))
+        ax.set(ylabel=f"amplitude{unit and ' (µV)'}, by unit", ylim=(0, None))
     ax.set(xlabel="seconds", xlim=(0, sorting.n_samples / sorting.sampling_rate))
 
 

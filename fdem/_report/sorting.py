@@ -95,6 +95,8 @@ def _draw_stretch(
     low, high = sorting.parameters["band_hz"]
     bandpass = Bandpass.design(low, high, rate)
     x = bandpass.apply(np.pad(x, ((bandpass.margin,) * 2, (0, 0)), "reflect")).T
+    scales, unit = sorting._source.scales(sorting._n_channels)
+    x = x * np.nan_to_num(scales[channels], nan=1)
     seconds, gap = (start + np.arange(len(x))) / rate, 1.1 * np.ptp(x) or 1
     offsets = -gap * np.arange(len(channels))
     top.plot(seconds, x + offsets, color="0.3", linewidth=0.5)
@@ -111,7 +113,7 @@ def _draw_stretch(
     top.set(
         yticks=offsets,
         yticklabels=channels,
-        ylabel="channel",
+        ylabel=f"channel ({gap:.4g}{unit} apart)",
         xlim=seconds[[0, -1]],
         ylim=(offsets[-1] - 0.9 * gap, 0.8 * gap),
     )

@@ -38,7 +38,9 @@ def panels(
     power = np.abs(np.fft.rfft(largest, 2 * len(template))) ** 2
     power = power[: round(2 * len(template) * top_khz / per_ms) + 1]
     shown = spikes[:: 1 + len(spikes) // _MOST_DOTS]
-    sizes = np.abs(sorting.amplitudes[shown])
+    scales, unit = sorting._source.scales(sorting._n_channels)
+    sizes = np.abs(sorting.amplitudes[shown]) * scales[sorting.channels[shown]]
+    peak = np.abs(largest).max() * scales[sorting.units["channel"][number]]
     top = 1.15 * sizes.max(initial=0) or 1
     dots = _path(sorting.times[shown] / sorting.n_samples, sizes / top, "M{:.0f} {:.0f}h0")
     ms, beside = sorting.times[spikes] / per_ms, ""
@@ -49,14 +51,12 @@ def panels(
             f'<a href="#unit-{other}" fill="#06c">unit {other}</a>, similarity {cosine:.2f}',
         )
     return [
-        _svg(
-            _footprint(sorting, number, colour), f"{_SHOWN_MS} ms; peak {np.abs(largest).max():.3g}"
-        ),
+        _svg(_footprint(sorting, number, colour), f"{_SHOWN_MS} ms; peak {peak:.4g}{unit}"),
         _svg([_line(power / (power.max() or 1), colour)], f"0 to {top_khz:.3g} kHz"),
         _svg(_correlogram(ms, ms, colour), f"-{_LAGS_MS} to {_LAGS_MS} ms"),
         _svg(
             [f'<path d="{dots}" stroke="{colour}" stroke-width="2" stroke-linecap="round"/>'],
-            f"0 to {top:.3g}, over {sorting.n_samples / per_ms / 1000:.0f} s",
+            f"0 to {top:.4g}{unit}, over {sorting.n_samples / per_ms / 1000:.0f} s",
         ),
         beside,
     ]

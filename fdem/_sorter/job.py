@@ -91,9 +91,7 @@ def checked_band(band_hz: Any, default: tuple[float, float], rate: float) -> tup
     return low, high
 
 
-def checked_positions(positions: ArrayLike | None, n_channels: int) -> NDArray | None:
-    if positions is None:
-        return None
+def checked_positions(positions: ArrayLike, n_channels: int) -> NDArray:
     array = real_array("channel_positions", positions).astype(np.float64)
     array = array[:, None] if array.ndim == 1 else array
     if array.shape not in [(n_channels, d) for d in (1, 2, 3)] or not np.isfinite(array).all():

@@ -342,6 +342,12 @@ class Artefacts:
     far_share, far_um, many_sites = 0.45, 75.0, 12
 
 
+class Export:
+    # Features for phy. The channels and the components are as many as Kilosort 4 writes, over as
+    # long a time, and the components come from this many spikes. Higher: larger files; slower.
+    n_channels, n_components, ms, n_spikes = 10, 3, 2.0, 2000
+
+
 class Paper:
     # The paper's 55 samples at 15 kHz, and its largest K.
     window_ms, most_clusters = 55 / 15, 9

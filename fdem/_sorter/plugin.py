@@ -16,6 +16,14 @@ _PARAMETERS: dict[str, tuple[Any, str]] = {
     "random_state": (0, "the seed"),
     "n_threads": (None, "by default, every core"),
 }
+_HOW_TO_READ = """Sorted by fdem. SpikeInterface raises KeyError: 'fdem' until it is told of it:
+
+    import fdem
+    fdem.register_sorter()
+    sorting = spikeinterface.sorters.read_sorter_folder(folder)
+
+fdem.load opens the folder sorter_output as it is.
+"""
 
 
 def register_sorter() -> None:
@@ -24,6 +32,9 @@ def register_sorter() -> None:
     The sorter takes `method`, `motion`, `band_hz`, `exclude_channels`, `random_state` and
     `n_threads`, as `sort_spikes` does. It filters and follows drift by itself, so give it the raw
     recording.
+
+    The worker processes of ``run_sorter_by_property`` and ``run_sorter_jobs`` register it too. In
+    a later Python process, call this again before ``read_sorter_folder``.
     """
     registry = require("spikeinterface.sorters.sorterlist", "ephys")
     if "fdem" in registry.sorter_dict:
@@ -54,6 +65,7 @@ def register_sorter() -> None:
         @classmethod
         def _run_from_folder(cls, folder: Path, parameters: dict, verbose: bool) -> None:
             sort_spikes(cls.load_recording_from_folder(folder.parent), **parameters).save(folder)
+            (folder.parent / "README.txt").write_text(_HOW_TO_READ)
 
         @classmethod
         def _get_result_from_folder(cls, folder: Path) -> Any:
@@ -61,3 +73,11 @@ def register_sorter() -> None:
 
     registry.sorter_full_list.append(FdemSorter)
     registry.sorter_dict["fdem"] = FdemSorter
+    launcher: Any = require("spikeinterface.sorters.launcher", "ephys")
+    launcher.run_sorter = _run_sorter
+
+
+def _run_sorter(*arguments: Any, **options: Any) -> Any:
+    """What SpikeInterface's launcher sends to its workers, which may be new processes."""
+    register_sorter()
+    return require("spikeinterface.sorters", "ephys").run_sorter(*arguments, **options)

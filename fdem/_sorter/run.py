@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import __version__
 from .._blas import single_threaded_blas
 from .._checks import one_of, random_generator
-from .._io.probes import read_probe
+from .._io.probes import in_micrometres, read_probe
 from .._io.recording import Recording
 from .._threads import Threads
 from . import paper, pipeline
@@ -48,6 +48,7 @@ def run(
     stages = METHODS[one_of("method", method, METHODS)]
     rate, n_channels = recording.sampling_rate, recording.n_channels
     excluded, threads = checked_exclusions(exclude_channels, n_channels), Threads(n_threads)
+    excluded = dict(recording._origin.unused) | excluded
     positions, groups = _geometry(recording, channel_positions, excluded)
     job = Job(
         recording=recording,
@@ -94,14 +95,20 @@ def run(
 def _geometry(
     recording: Recording, given: Any, excluded: dict[int, str]
 ) -> tuple[NDArray | None, NDArray | None]:
-    """Positions and groups. Channels that a probe file does not place are added to `excluded`."""
-    if not isinstance(given, str | os.PathLike):
-        positions = recording.channel_positions if given is None else given
-        return checked_positions(positions, recording.n_channels), recording.channel_groups
-    positions, groups = read_probe(Path(given), recording.n_channels)
-    for channel in np.flatnonzero(np.isnan(positions[:, 0])).tolist():
+    """Positions and groups. Channels that the probe does not place are added to `excluded`."""
+    groups = recording.channel_groups
+    if isinstance(given, str | os.PathLike):
+        positions, own = read_probe(Path(given), recording.n_channels)
+        groups = groups if own is None else own
+    elif given is not None:
+        positions = checked_positions(given, recording.n_channels)
+    elif recording.channel_positions is None or np.isnan(recording.channel_positions).all():
+        return None, groups
+    else:
+        positions = recording.channel_positions
+    for channel in np.flatnonzero(np.isnan(positions).any(axis=1)).tolist():
         excluded.setdefault(channel, "not on the probe")
-    return positions, recording.channel_groups if groups is None else groups
+    return in_micrometres(positions.astype(np.float64)), groups
 
 
 def _as_lists(positions: NDArray | None) -> list | None:

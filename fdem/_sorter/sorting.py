@@ -1,12 +1,14 @@
 """A sorter's result, with all that can be done with it."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from .._checks import as_path, one_of
 from .._types import Source
 from .exports.nwb import export_nwb
 from .exports.phy import export_phy
+from .exports.source import recording_of
 from .exports.spikeinterface import to_spikeinterface
 from .results.spikes import SortedSpikes
 from .reuse import rerun
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from spikeinterface.core import NumpySorting
 
-WRITERS = {"phy": export_phy, "nwb": export_nwb}
+WRITERS: dict[str, Callable[..., None]] = {"phy": export_phy, "nwb": export_nwb}
 
 
 class Sorting(SortedSpikes):
@@ -91,11 +93,19 @@ class Sorting(SortedSpikes):
         Returns
         -------
         spikeinterface.core.NumpySorting
-            With a segment for each of the recording's, and the figures of `units` as properties.
+            With a segment for each of the recording's, which starts when that did, and the figures
+            of `units` as properties.
         """
         return to_spikeinterface(self)
 
-    def export(self, path: str | os.PathLike, to: str, *, overwrite: bool = False) -> None:
+    def export(
+        self,
+        path: str | os.PathLike,
+        to: str,
+        *,
+        overwrite: bool = False,
+        source: Source | None = None,
+    ) -> None:
         """Write the units for another program, without the events labelled -1.
 
         Parameters
@@ -106,5 +116,15 @@ class Sorting(SortedSpikes):
         overwrite : bool, default=False
             Whether to replace the files of an earlier export. Other files are never touched,
             and nor is an export that has been changed or opened in phy.
+        source : array_like of shape (n_samples, n_channels), path or recording, optional
+            The recording that was sorted, from which phy's features come, and NWB's session. It is
+            needed only after `fdem.load`, if that was an array or its files have moved. Where phy
+            cannot read it, the export gets a flat copy.
+
+        Warns
+        -----
+        UserWarning
+            If the export lacks something because the recording is not at hand.
         """
-        WRITERS[one_of("to", to, WRITERS)](self, as_path("path", path), overwrite)
+        write, target = WRITERS[one_of("to", to, WRITERS)], as_path("path", path)
+        write(self, recording_of(self, source), target, overwrite)

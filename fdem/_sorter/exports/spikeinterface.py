@@ -18,6 +18,8 @@ def to_spikeinterface(sorting: SortedSpikes) -> Any:
         sorting.sampling_rate,
         unit_ids=np.arange(len(sorting.units)),
     )
+    for segment, seconds in enumerate(sorting._source.start_times_s):
+        result.shift_times(seconds, segment)
     for name in (sorting.units.dtype.names or ()) if len(sorting.units) else ():
         if name not in ("n_spikes", "rate_hz"):  # which its own metrics give
             result.set_property(name, sorting.units[name])

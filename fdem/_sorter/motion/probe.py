@@ -29,7 +29,7 @@ class Probe:
         places = positions[channels]
         y = places[:, min(1, places.shape[1] - 1)]
         x = places[:, 0] if places.shape[1] > 1 else np.zeros_like(y)
-        keys = [_runs(axis) for axis in (x, *places.T[2:])]
+        keys = [runs(axis) for axis in (x, *places.T[2:])]
         keys += [] if groups is None else [np.unique(groups[channels], return_inverse=True)[1]]
         shanks = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
         nodes = [_nodes(y[shanks == shank]) for shank in range(shanks.max() + 1)]
@@ -48,7 +48,7 @@ class Probe:
         return weights
 
 
-def _runs(values: NDArray) -> NDArray:
+def runs(values: NDArray) -> NDArray:
     """Numbers the groups of values that no gap wider than a neighbourhood parts."""
     distinct, which = np.unique(values, return_inverse=True)
     return np.cumsum(np.diff(distinct, prepend=distinct[0]) > Neighbourhood.radius_um)[which]

@@ -53,7 +53,7 @@ class Traces:
     ) -> Self:
         channels, baselines, steps = (arrays[n] for n in ("channels", "baselines", "usual_steps"))
         tones = tuple(arrays.get("tones", ()))
-        return cls(recording, channels, baselines, steps, bandpass, tones=tones)
+        return cls(recording, channels, baselines, steps, bandpass, arrays.get("scales"), tones)
 
     def to_arrays(self) -> dict[str, NDArray]:
         return {
@@ -61,7 +61,7 @@ class Traces:
             "baselines": self.baselines,
             "usual_steps": self.usual_steps,
             "tones": np.array(self.tones),
-        }
+        } | ({} if self.scales is None else {"scales": self.scales})
 
     @property
     def per_ms(self) -> float:

@@ -12,6 +12,7 @@ from ..job import BY_REQUEST, Job
 from ..metrics.quality import EVERYWHERE, PERIODIC, Sites, unit_table
 from ..parameters import Noise
 from ..preprocessing.survey import Survey
+from .source import Source
 from .spike_table import Outcome, SpikeTable, Waveforms
 from .spikes import SortedSpikes, Spikes, on_a_plane
 
@@ -40,6 +41,7 @@ def assemble(
         blanked=found.conditions.blanked,
         notes=(*job.remarks, *notes),
         parameters=parameters | {"raw_files": raw_files(recording._segments)},
+        _source=Source.of(recording, job.groups),
         **own,
     )
 

@@ -1,7 +1,7 @@
 """What detection and sorting return."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ... import _archive
 from ..._archive import Saved
 from .motion import Motion
+from .source import Source
 from .spike_table import Waveforms
 from .unit_table import UnitTable
 
@@ -58,6 +59,7 @@ class Spikes:
     blanked: NDArray
     notes: tuple[str, ...]
     parameters: dict[str, Any]
+    _source: Source
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Write the result into a folder, for `fdem.load`.
@@ -71,13 +73,14 @@ class Spikes:
         _archive.save(folder, self._to_saved(), overwrite)
 
     def _to_saved(self) -> Saved:
-        facts = {name: getattr(self, name) for name in _FACTS}
+        facts = {name: getattr(self, name) for name in _FACTS} | {"source": asdict(self._source)}
         return Saved("Spikes", facts, {name: getattr(self, name) for name in _ARRAYS})
 
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:
         fields = {name: saved.facts[name] for name in _FACTS}
         fields["notes"] = tuple(fields["notes"])
+        fields["_source"] = Source(**saved.facts.get("source", {}))
         fields["excluded_channels"] = {
             int(c): why for c, why in fields["excluded_channels"].items()
         }

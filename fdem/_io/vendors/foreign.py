@@ -1,0 +1,145 @@
+"""The other formats, through SpikeInterface's readers: quietly, and with nothing downloaded."""
+
+import contextlib
+import io
+import logging
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..._extras import require
+from ..recording import Recording
+from ..spikeinterface import from_spikeinterface
+from .streams import Stream, may_have_spikes
+
+_Choices = dict[str, dict[str, Any]]  # the options that open each stream
+_opening = threading.Lock()  # standard output belongs to the whole process
+_IN_THE_EXTRA = {"edf": "pyedflib", "nwb": "h5py", "maxwell": "h5py", "biocam": "h5py"}
+
+
+def reader(name: str) -> Callable[[Path, str | None], list[Stream]]:
+    require("spikeinterface.core", "ephys")
+    if name != "spikeinterface" and name not in (known := _classes().keys() - {"ibl"}):
+        raise ValueError(f"there is no format {name!r}; choose from {', '.join(sorted(known))}")
+    if name in _IN_THE_EXTRA:
+        require(_IN_THE_EXTRA[name], "ephys")
+    return partial(_streams, name)
+
+
+def _classes() -> dict[str, Any]:
+    module = require("spikeinterface.extractors.extractor_classes", "ephys")
+    return module.recording_extractor_full_dict
+
+
+def _streams(name: str, path: Path, asked: str | None) -> list[Stream]:
+    if name == "tdt" and path.is_file():
+        path = path.parent
+    if name == "plexon2" and not any(Path.home().glob(".plexon_dlls_for_neo/*.dll")):
+        raise ValueError(
+            "it takes a library of Plexon's, which fdem does not download; convert the file to "
+            ".plx with PlexUtil"
+        )
+    with _quietly(name):
+        choices = _LISTERS.get(name, _of_neo)(name, path, asked)
+    return [
+        Stream(stream, partial(_open, name, path, options), may_have_spikes(stream))
+        for stream, options in choices.items()
+    ]
+
+
+def _of_neo(name: str, path: Path, asked: str | None) -> _Choices:
+    extractors = require("spikeinterface.extractors", "ephys")
+    if name not in extractors.neoextractors.neo_recording_class_dict:
+        return {"traces": {}}
+    streams, _ = extractors.get_neo_streams(name, path)
+    if (n_blocks := extractors.get_neo_num_blocks(name, path)) == 1:
+        return {stream: {"stream_name": stream} if len(streams) > 1 else {} for stream in streams}
+    return {
+        f"block{block}/{stream}": {"stream_name": stream, "block_index": block}
+        for block in range(n_blocks)
+        for stream in streams
+    }
+
+
+def _of_blackrock(name: str, path: Path, asked: str | None) -> _Choices:
+    """Each rate has a file of its own. Any gap starts a segment."""
+    beside = [path.with_suffix(f".ns{n}") for n in range(1, 7)]
+    files = [file for file in beside if file.is_file()] if asked or path not in beside else [path]
+    return {f"nsx{file.suffix[-1]}": {"path": file, "gap_tolerance_ms": 0.0} for file in files}
+
+
+def _of_nwb(name: str, path: Path, asked: str | None) -> _Choices:
+    extractor = require("spikeinterface.extractors.nwbextractors", "ephys").NwbRecordingExtractor
+    found = extractor.fetch_available_electrical_series_paths(path)
+    return {series: {"electrical_series_path": series} for series in found}
+
+
+def _of_maxwell(name: str, path: Path, asked: str | None) -> _Choices:
+    plain = {"install_maxwell_plugin": False}
+    with require("h5py", "ephys").File(path, "r") as file:
+        found = [(well, run) for well, runs in file.get("wells", {}).items() for run in runs]
+    several = len({run for _, run in found}) > 1
+    return {
+        well + f"/{run}" * several: plain | {"stream_name": well, "rec_name": run}
+        for well, run in found
+    } or {"well000": plain}
+
+
+_LISTERS = {"blackrock": _of_blackrock, "nwb": _of_nwb, "maxwell": _of_maxwell}
+
+
+def _open(name: str, path: Path, options: dict[str, Any]) -> Recording:
+    options = dict(options)
+    path = options.pop("path", path)
+    with _quietly(name):
+        if name != "spikeinterface":
+            theirs = _classes()[name](path, **options)
+        elif (path / "si_folder.json").exists():
+            theirs = require("spikeinterface.core", "ephys").load(path)
+        else:
+            theirs = require("spikeinterface.core", "ephys").read_zarr(path)
+        if not hasattr(theirs, "get_traces"):
+            raise ValueError("it holds no traces; name the recording")
+        recording = from_spikeinterface(theirs)
+        try:
+            recording.read(0, 1)
+        except OSError as error:
+            if name != "maxwell":
+                raise
+            raise ValueError(
+                "it is compressed by MaxWell's plugin for HDF5, which fdem does not download; get "
+                "it from MaxWell, and point HDF5_PLUGIN_PATH at it"
+            ) from error
+    if name == "blackrock":
+        names = recording._origin.channel_names
+        inputs = {c: "an analog input" for c, own in enumerate(names) if own.startswith("ainp")}
+        if len(inputs) < len(names):
+            recording._origin = recording._origin._replace(unused=inputs)
+    return recording
+
+
+class _Warner(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warnings.warn(record.getMessage(), stacklevel=2)
+
+
+@contextlib.contextmanager
+def _quietly(name: str) -> Iterator[None]:
+    """What neo would log becomes warnings, and what it would print is dropped."""
+    logger = logging.getLogger("neo")
+    with _opening, contextlib.redirect_stdout(io.StringIO()):
+        before = logger.handlers, logger.propagate
+        logger.handlers, logger.propagate = [_Warner(logging.WARNING)], False
+        try:
+            yield
+        except ImportError as error:
+            package = (error.name or "").partition(".")[0]
+            remedy = f"run pip install {package}" if package else " ".join(str(error).split())
+            raise ImportError(
+                f"{name} needs a reader that no extra of fdem has; {remedy}"
+            ) from None
+        finally:
+            logger.handlers, logger.propagate = before

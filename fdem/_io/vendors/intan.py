@@ -1,0 +1,150 @@
+"""Intan: a header followed by blocks, or a folder with the header in info.rhd or info.rhs.
+
+fdem reads the electrodes. Other inputs, and the blocks of .rhs files, are left to SpikeInterface.
+"""
+
+import struct
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from ..formats import whole_frames
+from ..recording import Origin, Recording, Segment
+from ..segments import SideBySide
+from . import foreign
+from .records import Records, segments_of, unbroken
+from .streams import Stream, found_under
+
+_RHD, _RHS = 0xC6912702, 0xD69127AC
+_MICROVOLTS = 0.195
+_AMPLIFIER, _AUXILIARY, _SUPPLY, _ADC, _DIGITAL_IN, _DIGITAL_OUT = range(6)  # in .rhd
+
+
+class _Header(NamedTuple):
+    rate: float
+    electrodes: tuple[str, ...]
+    size: int  # in bytes
+    block: np.dtype  # of a .rhd
+
+
+def header_beside(path: Path) -> Path | None:
+    return next((p for p in map(path.with_name, ("info.rhd", "info.rhs")) if p.is_file()), None)
+
+
+def streams(path: Path, asked: str | None) -> list[Stream]:
+    """The files of a folder are segments, as Intan's software starts a new one every minute."""
+    paths = [path]
+    if path.is_dir() or path.suffix == ".dat":
+        info = header_beside(path / "info" if path.is_dir() else path)
+        paths = [info] if info else found_under(path, "*.rh[ds]", 1)
+    name = f"{paths[0].suffix[1:].upper()}2000 amplifier channel"
+    has_blocks = paths[0].stem != "info"
+    is_asked = not asked or asked.lower() in name.lower()
+    if is_asked and (paths[0].suffix.lower() == ".rhd" or not has_blocks):
+        return [Stream(name, partial(_open, paths))]
+    theirs = [foreign.reader("intan")(each, asked) for each in paths]
+    return [
+        Stream(same[0].name, partial(_joined, same), same[0].name == name)
+        for same in zip(*theirs, strict=True)
+    ]
+
+
+def _joined(files: tuple[Stream, ...]) -> Recording:
+    first, *_ = parts = [file.open() for file in files]
+    if any(part._origin.channel_names != first._origin.channel_names for part in parts):
+        raise ValueError("its files differ in channels; name just those that belong together")
+    segments = [segment for part in parts for segment in part._segments]
+    origin = first._origin._replace(start_times_s=())
+    return Recording(
+        segments, first.sampling_rate, None, first.channel_groups, first.microvolts, origin
+    )
+
+
+def _open(paths: list[Path]) -> Recording:
+    headers, starts = [_header(path) for path in paths], []
+    rate, electrodes, *_ = headers[0]
+    if not electrodes:
+        raise ValueError("it has no amplifier channels; choose other inputs with stream_name")
+    segments: list[Segment] = []
+    for path, header in zip(paths, headers, strict=True):
+        if header[:2] != (rate, electrodes):
+            raise ValueError(
+                f"{path.name} has other channels than {paths[0].name}, or another rate; name just "
+                "the files that belong together"
+            )
+        if path.stat().st_size == header.size:
+            segments.append(_in_files_apart(path, electrodes))
+            clock = path.with_name("time.dat")
+            starts.append(np.fromfile(clock, "<i4", 1).sum() / rate if clock.is_file() else 0)
+            continue
+        blocks, size = Records.of(path, header.size, header.block), header.block["samples"].shape[1]
+        times, counts = blocks.time(0) + size * np.arange(blocks.n), np.full(blocks.n, size)
+        if blocks.time(blocks.n - 1) != times[-1]:
+            (times,) = blocks.columns("time")
+        runs = unbroken(times, counts, 1)
+        segments += segments_of([blocks], counts, runs)
+        starts += [times[a] / rate for a, _ in runs]
+    ports = np.unique([name.partition("-")[0] for name in electrodes], return_inverse=True)[1]
+    origin = Origin(start_times_s=tuple(starts), channel_names=electrodes)
+    return Recording(segments, rate, None, ports, np.full(len(ports), _MICROVOLTS), origin)
+
+
+def _in_files_apart(info: Path, electrodes: tuple[str, ...]) -> Segment:
+    if (together := info.with_name("amplifier.dat")).is_file():
+        return whole_frames(together, len(electrodes), np.dtype("<i2"))
+    paths = [info.with_name(f"amp-{name}.dat") for name in electrodes]
+    if missing := [path.name for path in paths if not path.is_file()]:
+        raise ValueError(f"neither amplifier.dat nor {missing[0]} is beside it; put them together")
+    longest = max(path.stat().st_size for path in paths)
+    return SideBySide([whole_frames(path, 1, np.dtype("<i2"), promised=longest) for path in paths])
+
+
+def _header(path: Path) -> _Header:
+    with open(path, "rb") as file:
+        magic, major, minor, rate = _unpack(file, "I2hf")
+        if magic not in (_RHD, _RHS):
+            raise ValueError("it does not start as Intan's files do")
+        is_rhs, version = magic == _RHS, (major, minor)
+        file.seek(60 if is_rhs else 36, 1)  # filters, impedance tests and stimulation
+        for _ in range(3):  # notes
+            _text(file)
+        n_thermometers = _unpack(file, "h")[0] if is_rhs or version >= (1, 1) else 0
+        file.seek(2 * (is_rhs or version >= (1, 3)), 1)  # the board's mode
+        if is_rhs or major >= 2:
+            _text(file)  # the reference
+        enabled = []
+        for _ in range(_unpack(file, "h")[0]):
+            _text(file), _text(file)
+            is_on, n_channels, _ = _unpack(file, "3h")
+            for _ in range(n_channels if is_on else 0):
+                name, _ = _text(file), _text(file)
+                _, _, kind, is_on = _unpack(file, "4h")
+                file.seek(22 if is_rhs else 20, 1)  # its chip, triggers and impedance
+                enabled += [(kind, name)] * bool(is_on)
+        header_size = file.tell()
+    n, size = Counter(kind for kind, _ in enabled), 128 if major >= 2 else 60
+    words = size * (n[_AMPLIFIER] + n[_ADC] + bool(n[_DIGITAL_IN]) + bool(n[_DIGITAL_OUT]))
+    words += size // 4 * n[_AUXILIARY] + n[_SUPPLY] + n_thermometers
+    block = {
+        "names": ["time", "samples"],
+        "formats": ["<i4", ("<u2", (n[_AMPLIFIER], size))],
+        "offsets": [0, 4 * size],  # every sample has a time, and the block's is its first
+        "itemsize": 4 * size + 2 * words,
+    }
+    electrodes = tuple(name for kind, name in enabled if kind == _AMPLIFIER)
+    return _Header(rate, electrodes, header_size, np.dtype(block))  # type: ignore[call-overload]
+
+
+def _unpack(file: BinaryIO, layout: str) -> tuple:
+    return struct.unpack("<" + layout, file.read(struct.calcsize("<" + layout)))
+
+
+def _text(file: BinaryIO) -> str:
+    """A string of Qt's, whose length is -1 if it is null."""
+    (size,) = _unpack(file, "i")
+    if size > 1 << 20:
+        raise ValueError("its header is damaged")
+    return file.read(max(size, 0)).decode("utf-16-le")

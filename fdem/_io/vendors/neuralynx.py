@@ -1,0 +1,84 @@
+"""Neuralynx: a .ncs file for each channel, in records that are timed in microseconds."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._atomic import first_bytes
+from ..recording import Origin, Recording
+from .records import Records, in_parts, segments_of, unbroken
+from .streams import Stream, found_under, zero_of
+
+_HEADER_BYTES, _BLOCK = 16384, 512
+_RECORD = np.dtype(
+    [
+        ("time", "<u8"),
+        ("channel", "<u4"),
+        ("rate", "<u4"),
+        ("count", "<u4"),
+        ("samples", "<i2", _BLOCK),
+    ]
+)
+# Old systems state a round rate and sample at whole microseconds: 32,000 Hz may be 32,258.
+_MOST_RATE_ERROR, _LEAST_RATE_ERROR = 0.02, 1e-4
+
+
+def streams(paths: Sequence[Path], asked: str | None) -> list[Stream]:
+    """One for each rate. A folder's channels are in alphabetical order, as SpikeInterface's are."""
+    if paths[0].is_dir():
+        paths = sorted(found_under(paths[0], "*.[nN]cs", 1), key=lambda path: path.name)
+    by_rate: dict[float, dict[Path, dict[str, str]]] = {}
+    for path in paths:
+        text = first_bytes(path, _HEADER_BYTES).decode("latin-1").replace("\0", "")
+        header = dict(re.findall(r"^[ \t]*-(\w+)[ \t]+(.*\S)", text, re.MULTILINE))
+        if "SamplingFrequency" not in header:
+            raise ValueError(f"{path.name} has no header that states its rate")
+        if path.stat().st_size >= _HEADER_BYTES + _RECORD.itemsize:  # else it was switched off
+            by_rate.setdefault(float(header["SamplingFrequency"]), {})[path] = header
+    return [
+        Stream(f"{rate:.0f}Hz", partial(_open, own, rate), rate == max(by_rate))
+        for rate, own in by_rate.items()
+    ]
+
+
+def own_name(stream: str) -> str:
+    """For one of neo's, such as stream0_32000Hz_1mVRange_DSPFilter0."""
+    return re.sub(r"stream\d+_(\d+Hz)_.*", r"\1", stream)
+
+
+def _open(headers: dict[Path, dict[str, str]], rate: float) -> Recording:
+    names = [header.get("AcqEntName", path.stem) for path, header in headers.items()]
+    firsts = dict(reversed(list(zip(names, headers.values(), strict=True))))
+    channels = tuple(dict.fromkeys(names))
+    is_inverted = np.array([firsts[name].get("InputInverted") == "True" for name in channels])
+    signs = np.where(is_inverted, -1, 1) if is_inverted.any() else None
+    files = [Records.of(path, _HEADER_BYTES, _RECORD) for path in headers]
+    segments, starts, period = [], [], 1e6 / rate
+    for part in in_parts(names, files):
+        times, counts = part[0].columns("time", "count")
+        if counts.max() > _BLOCK:
+            raise ValueError(f"a record of {part[0].path.name} claims over {_BLOCK} samples")
+        period = _true_period(times, counts, period)
+        runs = [(a, b) for a, b in unbroken(times, counts, period) if counts[a:b].any()]
+        segments += segments_of(part, counts, runs, signs)
+        starts += [times[a] for a, _ in runs]
+    origin = Origin(
+        start_times_s=tuple((start - starts[0]) / 1e6 for start in starts),
+        clock_zero=zero_of(firsts[channels[0]].get("TimeCreated"), 0, "%Y/%m/%d %H:%M:%S"),
+        channel_names=channels,
+    )
+    volts = np.array([float(firsts[name].get("ADBitVolts", "nan").split()[0]) for name in channels])
+    rate = rate if period == 1e6 / rate else 1e6 / period
+    return Recording(segments, rate, None, None, 1e6 * volts, origin)
+
+
+def _true_period(times: NDArray, counts: NDArray, stated: float) -> float:
+    """In microseconds: what the timestamps show, if that is clearly not what is stated."""
+    periods = np.diff(times) / np.maximum(counts[:-1], 1)
+    periods = periods[(counts[:-1] == _BLOCK) & (np.abs(periods / stated - 1) < _MOST_RATE_ERROR)]
+    usual = float(np.median(periods)) if len(periods) else stated
+    return usual if abs(usual / stated - 1) > _LEAST_RATE_ERROR else stated

@@ -1,0 +1,57 @@
+"""Neuroscope: a flat .dat, or its field potentials, beside an .xml of the same name."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..._atomic import first_bytes
+from ..formats import whole_frames
+from ..recording import Origin, Recording
+from .streams import Stream
+
+_SLOW_SUFFIXES = (".lfp", ".eeg")
+
+
+def describes(path: Path) -> bool:
+    header = path.with_suffix(".xml")
+    return (
+        path.suffix in (".dat", ".xml", *_SLOW_SUFFIXES)
+        and header.is_file()
+        and b"<acquisitionSystem" in first_bytes(header, 1 << 16)
+    )
+
+
+def streams(path: Path, asked: str | None) -> list[Stream]:
+    samples = path if path.suffix in _SLOW_SUFFIXES else path.with_suffix(".dat")
+    return [Stream("Signals", lambda: _open(samples))]
+
+
+def _open(path: Path) -> Recording:
+    root = ElementTree.parse(path.with_suffix(".xml")).getroot()
+
+    def number(name: str, section: str = "acquisitionSystem") -> float:
+        if not (text := root.findtext(f"{section}/{name}")):
+            raise ValueError(f"its .xml lacks {name}; fill that in, in Neuroscope")
+        return float(text)
+
+    if not path.is_file():
+        raise ValueError(f"there is no {path.name} beside it; put them together")
+    n_channels, n_bits = int(number("nChannels")), int(number("nBits"))
+    segment = whole_frames(path, n_channels, np.dtype("<i2" if n_bits <= 16 else "<i4"))
+    is_slow = path.suffix in _SLOW_SUFFIXES
+    rate = number("lfpSamplingRate", "fieldPotentials") if is_slow else number("samplingRate")
+    microvolts = 1e6 * number("voltageRange") / 2**n_bits / number("amplification")
+
+    listed = root.findall("anatomicalDescription/channelGroups/group")
+    groups, unused = np.full(n_channels, len(listed)), {}
+    for k, group in enumerate(listed):
+        for channel in group.iterfind("channel"):
+            groups[index := int(channel.text or "")] = k
+            if channel.get("skip") == "1":
+                unused[index] = "skipped in Neuroscope"
+    if (groups < len(listed)).any():
+        rest = np.flatnonzero(groups == len(listed)).tolist()
+        unused |= dict.fromkeys(rest, "in none of Neuroscope's groups")
+    scales = np.full(n_channels, microvolts)
+    return Recording([segment], rate, None, groups, scales, Origin(unused=unused))

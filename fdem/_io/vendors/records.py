@@ -1,0 +1,142 @@
+"""Files of records of one size, each with a timestamp and a run of samples."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._threads import spans
+from ..formats import warn_of_truncation
+from ..segments import shrunk
+
+_SCAN_BYTES = 1 << 24
+
+
+class Records(NamedTuple):
+    path: Path
+    offset: int  # in bytes
+    layout: np.dtype  # with the fields "time", and "samples" of shape (n,) or (channels, n)
+    n: int
+
+    @classmethod
+    def of(cls, path: Path, offset: int, layout: np.dtype) -> Self:
+        n, rest = divmod(max(path.stat().st_size - offset, 0), layout.itemsize)
+        if rest:
+            warn_of_truncation(path, n * layout["samples"].shape[-1])
+        return cls(path.absolute(), offset, layout, n)
+
+    def part(self, start: int, stop: int) -> "Records":
+        return self._replace(offset=self.offset + start * self.layout.itemsize, n=stop - start)
+
+    def read(self) -> NDArray:
+        records = np.fromfile(self.path, self.layout, self.n, offset=self.offset)
+        if len(records) < self.n:
+            raise shrunk(self.path)
+        return records
+
+    def time(self, index: int) -> int:
+        return int(self.part(index, index + 1).read()["time"][0])
+
+    def columns(self, *names: str) -> list[NDArray]:
+        """These fields of every record, without holding the samples."""
+        pieces: list[list[NDArray]] = [[] for _ in names]
+        for some in spans(self.n, 1 + _SCAN_BYTES // self.layout.itemsize):
+            records = self.part(some.start, min(some.stop, self.n)).read()
+            for own, name in zip(pieces, names, strict=True):
+                own.append(records[name].astype(np.int64))
+        return [np.concatenate(own) for own in pieces]
+
+
+@dataclass(frozen=True, eq=False)
+class RecordSegment:
+    """Files side by side, whose records are in step. What no record covers is 0."""
+
+    files: Sequence[Records]
+    starts: NDArray  # the sample at which each record begins
+    counts: NDArray  # and how many of its samples are valid
+    signs: NDArray | None = None  # -1 for channels that are stored upside down
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        widths = (int(np.prod(file.layout["samples"].shape[:-1])) for file in self.files)
+        return int(self.starts[-1] + self.counts[-1]), sum(widths)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.files[0].layout["samples"].base.newbyteorder("=")
+
+    def read(self, start: int, stop: int) -> NDArray:
+        first = max(int(np.searchsorted(self.starts, start, "right")) - 1, 0)
+        last = max(int(np.searchsorted(self.starts, stop)), first + 1)
+        stored = [file.part(first, last).read()["samples"] for file in self.files]
+        size = stored[0].shape[-1]
+        rows = np.concatenate([own.reshape(last - first, -1, size) for own in stored], axis=1)
+        rows = rows.swapaxes(1, 2).reshape(-1, rows.shape[1]).astype(self.dtype, copy=False)
+        places, within = self.starts[first:last, None] - start + np.arange(size), np.arange(size)
+        kept = (within < self.counts[first:last, None]) & (places >= 0) & (places < stop - start)
+        if kept.sum() == stop - start:
+            out = rows[kept.ravel()]
+        else:
+            out = np.zeros((stop - start, rows.shape[1]), self.dtype)
+            out[places[kept]] = rows[kept.ravel()]
+        if self.signs is None:
+            return out
+        return np.maximum(out, -np.iinfo(out.dtype).max, out=out) * self.signs.astype(out.dtype)
+
+
+def in_step(files: Sequence[Records]) -> list[Records]:
+    """The records that all these channels have."""
+    latest = max(file.time(0) for file in files)
+    files = [f.part(bisect_left(range(f.n), latest, key=f.time), f.n) for f in files]
+    n, longest = min(file.n for file in files), max(file.n for file in files)
+    for file in files:
+        if not n or any(file.time(i) != files[0].time(i) for i in (0, n // 2, n - 1)):
+            raise ValueError(
+                f"{file.path.name} has other times than {files[0].path.name}; name just the files "
+                "that were recorded together"
+            )
+    if n < longest:
+        shortest = min(files, key=lambda file: file.n)
+        warn_of_truncation(shortest.path, n * shortest.layout["samples"].shape[-1], "the others")
+    return [file.part(0, n) for file in files]
+
+
+def unbroken(times: NDArray, counts: NDArray, period: float) -> list[tuple[int, int]]:
+    """Runs of records in which none is half a sample early or late. `period` is in their unit."""
+    breaks = 1 + np.flatnonzero(np.abs(np.diff(times) - counts[:-1] * period) > period / 2)
+    return list(pairwise([0, *breaks.tolist(), len(times)]))
+
+
+def segments_of(
+    files: Sequence[Records],
+    counts: NDArray,
+    runs: list[tuple[int, int]],
+    signs: NDArray | None = None,
+) -> list[RecordSegment]:
+    return [
+        RecordSegment(
+            [file.part(a, b) for file in files],
+            counts[a:b].cumsum() - counts[a:b],
+            counts[a:b],
+            signs,
+        )
+        for a, b in runs
+    ]
+
+
+def in_parts(channels: Sequence[str], files: Sequence[Records]) -> list[list[Records]]:
+    """Files with one channel's name follow one another. Each part has a file of every channel."""
+    by_channel: dict[str, list[Records]] = {}
+    for channel, file in zip(channels, files, strict=True):
+        by_channel.setdefault(channel, []).append(file)
+    fewest = min(by_channel, key=lambda channel: len(by_channel[channel]))
+    if len(by_channel[fewest]) * len(by_channel) < len(files):
+        raise ValueError(
+            f"{fewest} has fewer files than other channels; name just those that belong together"
+        )
+    return [in_step(part) for part in zip(*by_channel.values(), strict=True)]

@@ -1,0 +1,70 @@
+"""The signals that one path holds, and the choice among them."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+from ..recording import Recording
+
+_NO_SPIKES = re.compile(r"sync|\.lf$|lfp|nidq|ni-daq|adc|aux|digital|supply|stim", re.IGNORECASE)
+
+
+class Stream(NamedTuple):
+    name: str
+    open: Callable[[], Recording]
+    has_spikes: bool = True  # as far as its name or header tells
+    is_side: bool = False  # further channels in another stream's file, such as its sync
+
+
+def may_have_spikes(name: str) -> bool:
+    return not _NO_SPIKES.search(name)
+
+
+def choose(streams: Sequence[Stream], asked: str | None, path: Path) -> Stream:
+    """`asked` is a name, or some of the words in one."""
+    if not streams:
+        raise ValueError(f"{path} holds no continuous signal; name a recording of the raw traces")
+    fitting = [stream for stream in streams if stream.name == asked] or [
+        stream for stream in streams if _words(asked or "") <= _words(stream.name)
+    ]
+    if not fitting and len(streams) == 1:
+        warnings.warn(f"{path} has no stream {asked!r}; reading its only one", stacklevel=2)
+        return streams[0]
+    fitting = [stream for stream in fitting if not stream.is_side] or fitting
+    fitting = [stream for stream in fitting if stream.has_spikes] or fitting
+    if len(fitting) == 1:
+        return fitting[0]
+    trouble = "several streams" if fitting else f"no stream {asked!r}"
+    names = ", ".join(repr(stream.name) for stream in fitting or streams)
+    raise ValueError(f"{path} has {trouble}; choose with stream_name from {names}")
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", name.lower()))
+
+
+def in_number_order(path: Path) -> list[str | int]:
+    """A key that puts CH2 before CH10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", str(path)))]
+
+
+def found_under(folder: Path, pattern: str, depth: int = 4) -> list[Path]:
+    """Hidden files, as macOS leaves beside each, are passed over."""
+    found = (path for n in range(depth) for path in folder.glob("*/" * n + pattern))
+    return sorted((path for path in found if not path.name.startswith("._")), key=in_number_order)
+
+
+def zero_of(stated: str | None, seconds: float = 0, layout: str | None = None) -> datetime | None:
+    """When a clock read 0, if it read `seconds` at a stated time. That is ISO 8601 by default."""
+    try:
+        then = (
+            datetime.strptime(stated or "", layout)
+            if layout
+            else datetime.fromisoformat(stated or "")
+        )
+        return then - timedelta(seconds=seconds)
+    except (ValueError, OverflowError):  # the samples matter, and a date does not
+        return None

@@ -1,0 +1,170 @@
+"""The files that Kilosort 4 writes, and so phy, bombcell and SpikeInterface expect."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._blas import single_threaded_blas
+from ..._io.recording import Recording
+from ..._io.segments import raw_files
+from ..._io.vendors.compressed import as_one_cbin
+from ..._threads import Threads
+from ..chunks import Chunks
+from ..metrics.estimators import places
+from ..parameters import Export
+from ..results.spikes import SortedSpikes
+from .features import SpikeFeatures
+from .layout import Layout
+
+_PHY_GROUPS = {"good": "good", "multi-unit": "mua", "noise": "noise", "absent": "unsorted"}
+_RAW_SUFFIXES = (".dat", ".bin", ".raw")  # phy knows a headerless file by these alone
+_OWN_COLUMNS = ("snr", "missed", "presence", "x_um", "y_um", "amplitude_uv")
+_COPY = "fdem_traces.dat"
+_ARRAYS = (
+    *("spike_times", "spike_templates", "spike_clusters", "spike_detection_templates"),
+    *("kept_spikes", "amplitudes", "spike_positions", "pc_features", "pc_feature_ind"),
+    *("templates", "templates_ind", "similar_templates", "whitening_mat", "whitening_mat_inv"),
+    *("channel_map", "channel_positions", "channel_shanks", "ops"),
+)
+_TABLES = ("group", "KSLabel", "Amplitude", "ContamPct", "fdem")
+# params.py makes a folder an export, so it is the first to go and the last to come.
+FILES = (
+    *(f"{name}.npy" for name in _ARRAYS),
+    *(f"cluster_{name}.tsv" for name in _TABLES),
+    *(_COPY, "params.py"),
+)
+
+
+def write_files(
+    sorting: SortedSpikes, recording: Recording | None, folder: Path, threads: Threads
+) -> None:
+    layout = Layout.of(sorting)
+    settings, columns = _traces(sorting, recording, folder, threads)
+    arrays = _arrays(sorting, layout) | {"channel_map": columns[layout.channels].astype(np.int32)}
+    for name, array in arrays.items():
+        np.save(folder / f"{name}.npy", array)
+    if recording is not None:
+        with single_threaded_blas():
+            _write_features(sorting, recording, layout, folder, threads)
+    for name, table in _tables(sorting).items():
+        rows = [
+            ("cluster_id", *table),
+            *zip(range(len(sorting.units)), *table.values(), strict=True),
+        ]
+        text = "".join("\t".join(map(str, row)) + "\n" for row in rows)
+        (folder / f"cluster_{name}.tsv").write_text(text)
+    settings |= {"offset": 0, "sample_rate": sorting.sampling_rate, "hp_filtered": False}
+    (folder / "params.py").write_text("".join(f"{k} = {v!a}\n" for k, v in settings.items()))
+
+
+def _at_least_two(rows: NDArray) -> NDArray:
+    """phylib squeezes what it reads, and so would take a lone unit's next axis for its units."""
+    return np.repeat(rows, 2, axis=0) if len(rows) == 1 else rows
+
+
+def _arrays(sorting: SortedSpikes, layout: Layout) -> dict[str, Any]:
+    kept, n_channels = sorting.labels >= 0, len(layout.channels)
+    labels = sorting.labels[kept]
+    # phy takes the middle of a template for the spike's time.
+    half = sorting.templates.shape[1] // 3
+    templates = _at_least_two(sorting.templates[:, : 2 * half].take(layout.channels, axis=2))
+    flat = templates.reshape(len(templates), -1)
+    flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
+    return {
+        "spike_times": sorting.times[kept].astype(np.uint64),
+        "spike_templates": labels.astype(np.uint32),
+        "spike_clusters": labels.astype(np.int32),
+        "spike_detection_templates": labels.astype(np.int32),
+        "kept_spikes": np.ones(len(labels), bool),
+        "amplitudes": np.abs(sorting.amplitudes[kept]) / np.abs(templates).max(axis=(1, 2))[labels],
+        "templates": templates,
+        "templates_ind": np.tile(np.arange(n_channels), (len(templates), 1)),
+        "similar_templates": flat @ flat.T,
+        "whitening_mat": np.eye(n_channels),
+        "whitening_mat_inv": np.eye(n_channels),
+        "channel_positions": layout.positions,
+        "channel_shanks": layout.shanks.astype(np.int32),
+        "ops": {"nt": 2 * half, "nt0min": half, "fs": sorting.sampling_rate},
+    }
+
+
+def _tables(sorting: SortedSpikes) -> dict[str, dict[str, list]]:
+    units, values = sorting.units, sorting._waveforms.values
+    known = units.dtype.names or ()
+    tables = {
+        "group": {"group": [_PHY_GROUPS[verdict] for verdict in units["verdict"]]},
+        "KSLabel": {"KSLabel": np.where(units["verdict"] == "good", "good", "mua").tolist()},
+        "Amplitude": {"Amplitude": _short(np.abs(values).max(axis=(1, 2)))},
+        "fdem": {name: _short(units[name]) for name in _OWN_COLUMNS if name in known},
+    }
+    if "contamination" in known:
+        tables["ContamPct"] = {"ContamPct": _short(100 * units["contamination"])}
+    return tables
+
+
+def _short(values: NDArray) -> list[str]:
+    return ["" if np.isnan(value) else f"{value:.5g}" for value in values.tolist()]
+
+
+def _traces(
+    sorting: SortedSpikes, recording: Recording | None, folder: Path, threads: Threads
+) -> tuple[dict[str, Any], NDArray]:
+    """The settings for files that phy can read, and the column there of each channel."""
+    width, paths, dtype = sorting._n_channels, [], "int16"
+    raw = raw_files(recording._segments) if recording else sorting.parameters["raw_files"]
+    columns = np.arange(width)
+    # An earlier export's copy may be about to be replaced.
+    if raw and all(p.endswith(_RAW_SUFFIXES) and not p.endswith(_COPY) for p in raw["paths"]):
+        paths, dtype, width = raw["paths"], raw["dtype"], raw.get("n_channels", width)
+        columns = np.array(raw.get("columns", columns))
+    elif recording and (packed := as_one_cbin(recording._segments)):
+        paths, dtype, width = [os.fspath(packed.path)], str(packed.dtype), packed.shape[1]
+    elif recording:
+        paths, dtype = [_COPY], _copy(recording, folder / _COPY, threads).name
+    return {"dat_path": paths, "n_channels_dat": width, "dtype": dtype}, columns
+
+
+def _copy(recording: Recording, path: Path, threads: Threads) -> np.dtype:
+    dtype = np.promote_types(
+        recording.dtype, np.uint8 if recording.dtype == bool else recording.dtype
+    )
+    size = recording.n_samples * recording.n_channels * dtype.itemsize
+    if size > shutil.disk_usage(path.parent).free:
+        raise OSError(
+            f"phy cannot read this recording, and there is no room for a flat copy of "
+            f"{size / 1e9:.1f} GB; make room, or export to another disk"
+        )
+    with open(path, "wb") as file:
+        for samples in threads.stream(lambda chunk: chunk.read(recording), Chunks(recording)):
+            file.write(np.ascontiguousarray(samples, dtype).data)
+    return dtype
+
+
+def _write_features(
+    sorting: SortedSpikes, recording: Recording, layout: Layout, folder: Path, threads: Threads
+) -> None:
+    """A block at a time, as they are many times larger than the sorting."""
+    channels = layout.strongest(sorting, Export.n_channels)
+    own = np.searchsorted(layout.channels, channels)
+    np.save(folder / "pc_feature_ind.npy", _at_least_two(own).astype(np.uint32))
+    n_spikes = int(np.sum(sorting.labels >= 0))
+    with (
+        open(folder / "pc_features.npy", "wb") as features,
+        open(folder / "spike_positions.npy", "wb") as positions,
+    ):
+        _start_array(features, (n_spikes, Export.n_components, own.shape[1]))
+        _start_array(positions, (n_spikes, 2))
+        for labels, block in SpikeFeatures(sorting, recording, channels).blocks(threads):
+            # Another cell may fire at the same moment on a channel that this one does not reach.
+            sizes = np.abs(block[:, 0]) * (layout.shanks[own] == layout.shanks[own[:, :1]])[labels]
+            features.write(block.astype("<f4").tobytes())
+            positions.write(places(sizes, layout.positions[own[labels]]).astype("<f4").tobytes())
+
+
+def _start_array(file: BinaryIO, shape: tuple[int, ...]) -> None:
+    header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
