@@ -207,6 +207,18 @@ def test_a_sorting_saved_by_the_release_is_registered_too():
     assert accuracy[:5].min() > 0.9 and numbers[:5].tolist() == list(range(5))
 
 
+@pytest.mark.parametrize("name", ["displacement", "time"])
+def test_drifting_sortings_in_format_3_still_open_and_apply(name):
+    truth = {
+        "displacement": lambda: moving(shank(12), ramp(24, 20), 20, 4, snr=(20, 30)),
+        "time": lambda: moving(TETRODE, ramp(24, 50), 50, 2, snr=(20, 30)),
+    }[name]()
+    sorting = fdem.load(Path(__file__).parent / "saved/format3" / name)
+    assert (sorting.motion is None) == (name == "time") and len(sorting._learned["knots"]) > 1
+    accuracy, numbers = scores(truth, sorting.apply(truth.traces))
+    assert accuracy.min() > 0.95 and (numbers == scores(truth, sorting)[1]).all()
+
+
 @pytest.mark.parametrize("was_still", [False, True])
 def test_a_tetrodes_units_follow_a_further_recording(changing, was_still):
     first = (
