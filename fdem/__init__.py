@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ._sorter.results.spikes import Spikes
     from ._sorter.sorting import Sorting
     from ._spectra.periodogram import periodogram
+    from ._states.api import find_states
+    from ._states.result import States
 
 __version__ = "0.1.0"
 
@@ -35,7 +37,9 @@ __all__ = [
     "Sorting",
     "SpectralMixture",
     "Spikes",
+    "States",
     "detect_spikes",
+    "find_states",
     "load",
     "open_recording",
     "periodogram",
@@ -59,7 +63,9 @@ _MODULES = {
     "Sorting": "_sorter.sorting",
     "SpectralMixture": "_mixture.spectral_mixture",
     "Spikes": "_sorter.results.spikes",
+    "States": "_states.result",
     "detect_spikes": "_sorter.api",
+    "find_states": "_states.api",
     "load": "_loading",
     "open_recording": "_io.opening",
     "periodogram": "_spectra.periodogram",

@@ -4,6 +4,7 @@ MOST_WINDOW = 1 << 31  # samples
 MOST_CHANNELS = 4096
 MOST_CLUSTERS = 1000
 MOST_TRIED = 100  # values of K, each of which is a whole fit
+MOST_STATES = 100
 MOST_RESTARTS = 10_000
 MOST_THREADS = 1024
 MOST_TABLE_BYTES = 1 << 28

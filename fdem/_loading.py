@@ -10,9 +10,12 @@ if TYPE_CHECKING:
     from ._mixture.spectral_mixture import SpectralMixture
     from ._sorter.results.spikes import Spikes
     from ._sorter.sorting import Sorting
+    from ._states.result import States
 
 
-def load(folder: str | os.PathLike) -> "Spikes | Sorting | SpectralMixture | SlownessMixture":
+def load(
+    folder: str | os.PathLike,
+) -> "Spikes | Sorting | States | SpectralMixture | SlownessMixture":
     """Open a result or model that its `save`, or the command, wrote.
 
     Parameters
@@ -21,7 +24,7 @@ def load(folder: str | os.PathLike) -> "Spikes | Sorting | SpectralMixture | Slo
 
     Returns
     -------
-    Spikes, Sorting, SpectralMixture or SlownessMixture
+    Spikes, Sorting, States, SpectralMixture or SlownessMixture
 
     Raises
     ------
@@ -42,6 +45,10 @@ def _restore(saved: _archive.Saved) -> Any:
             from ._sorter.sorting import Sorting
 
             return Sorting._from_saved(saved)
+        case "States":
+            from ._states.result import States
+
+            return States._from_saved(saved)
         case "SpectralMixture":
             from ._mixture.spectral_mixture import SpectralMixture
 

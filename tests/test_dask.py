@@ -66,6 +66,16 @@ def test_the_cluster_follows_drift_exactly_as_threads_do(client, n_channels):
     assert_identical(fdem.sort_spikes(truth.traces, 15_000, positions, executor=client), local)
 
 
+def test_the_cluster_finds_the_same_states(client, path):
+    recording = fdem.open_recording(path, 30_000, 16, "int16")
+    local = fdem.find_states(recording, n_states=2)
+    found = fdem.find_states(recording, n_states=2, executor=client)
+    assert_equal(dataclasses.asdict(found), dataclasses.asdict(local))
+    assert_array_equal(
+        local.apply(recording, executor=client).starts, local.apply(recording).starts
+    )
+
+
 def test_a_worker_lost_in_mid_run_changes_nothing(client, path, tmp_path):
     home, token = os.getpid(), tmp_path / "died"
 

@@ -58,7 +58,15 @@ def as_documented(name, function):
 @pytest.mark.parametrize("name", fdem.__all__)
 def test_the_api_page_has_every_public_name_as_it_is(name):
     thing, text = getattr(fdem, name), page("api.md")
-    if name not in ("Spikes", "Sorting", "Recording", "Selection", "LiveSpikes", "Motion"):
+    if name not in (
+        "Spikes",
+        "Sorting",
+        "Recording",
+        "Selection",
+        "LiveSpikes",
+        "Motion",
+        "States",
+    ):
         assert as_documented(name, thing) in text
     for owner in getattr(thing, "__mro__", []):
         if owner.__module__.startswith("fdem"):

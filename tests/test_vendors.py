@@ -359,7 +359,7 @@ def test_a_file_that_is_not_what_it_is_named_is_refused(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("name", "module"),
-    [("a.ns5", "spikeinterface.core"), ("a.cbin", "mtscomp"), ("a.edf", "pyedflib")],
+    [("a.ns5", "spikeinterface.core"), ("a.cbin", "mtscomp")],
 )
 def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)

@@ -180,3 +180,40 @@ def best_pair(x, waveforms, terms, ticks, shifts):
     gain = joint / (np.outer(own, own) - gram**2) - np.add.outer(*[precision + penalty] * 2)
     gain[unit_of[:, None] == unit_of] = -np.inf
     return [options[i] for i in np.unravel_index(gain.argmax(), gain.shape)]
+
+
+def window_shares(rows, first, step, n_windows, taper, lags, edges):
+    """What `describe_windows` gives: the tapered windows, and their shares."""
+    at = first + step * np.arange(n_windows)[:, None] + np.arange(len(taper))
+    x, shares = rows[:, at].swapaxes(0, 1).astype(np.float64), []
+    for lag in lags:
+        a, c = (rows[:, at + shift].swapaxes(0, 1) for shift in (-lag, lag))
+        codes = 4 * (a < x) + 2 * (x < c) + (a < c)
+        shares += [(codes == code) @ taper for code in (0, 2, 3, 4, 5, 7)]
+    bins = (x[..., None] > edges[:, None]).sum(axis=3)
+    shares += [(bins == k) @ taper for k in range(edges.shape[1] + 1) if edges.size]
+    shares = np.reshape(shares, (len(shares), *x.shape[:2])).transpose(1, 2, 0)
+    return (x - (x @ taper)[..., None]) * taper, shares
+
+
+def every_path(scores):
+    """(K^steps, steps), and the sum of the scores along each."""
+    paths = np.indices([scores.shape[1]] * len(scores)).reshape(len(scores), -1).T
+    return paths, scores[np.arange(len(scores)), paths].sum(axis=1)
+
+
+def forward_backward(scores, weights, stays):
+    """By summing over every path: the posterior, the draws and the log-likelihood."""
+    paths, totals = every_path(scores)
+    stays = np.append(0, stays[1:])
+    drawn, kept = (1 - stays) * weights[paths], stays * (paths == np.roll(paths, 1, axis=1))
+    masses = np.exp(totals) * (drawn + kept).prod(axis=1)
+    shares, is_state = masses / masses.sum(), paths[:, :, None] == np.arange(len(weights))
+    draws = np.einsum("p,pt,ptk->k", shares, drawn / (drawn + kept) * (stays > 0), is_state)
+    return np.einsum("p,ptk->tk", shares, is_state), draws, np.log(masses.sum())
+
+
+def viterbi(scores, costs):
+    paths, totals = every_path(scores)
+    totals -= (np.diff(paths) != 0) @ costs[1:]
+    return paths[totals.argmax()], totals.max()

@@ -14,6 +14,8 @@ FLAG_OF_OPTION = {
     "tolerance": "--tolerance",
     "exclude_channels": "--exclude",
     "n_clusters": "--clusters",
+    "n_states": "--states",
+    "window_s": "--window",
     "max_clusters": "--max-clusters",
     "ar_order": "--ar-order",
     "format_name": "--format",
@@ -29,7 +31,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="fdem", description="Sort spikes, and cluster series by their spectra.")
+    top = _Parser(
+        prog="fdem", description="Sort spikes, find a recording's states, and cluster series."
+    )
     top.add_argument("--version", action="version", version=f"fdem {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -54,7 +58,17 @@ def parser() -> argparse.ArgumentParser:
     add("--motion", choices=["auto", "off"], default="auto", help="follow drift; default: auto")
     add("--reuse", type=Path, metavar="FOLDER", help="find the units of this earlier result")
     add("--export", choices=["phy", "nwb"], action="append", default=[], help="also write this")
-    for each in (demo, sort):
+
+    states = command("states", "states", "cut a long recording into runs of like dynamics")
+    _add_recording(states, "+")
+    add = states.add_argument
+    add("--states", type=_count_or_auto, default="auto", metavar="K", help="default: auto")
+    add("--window", type=float, metavar="SECONDS", help="default: chosen from the data")
+    add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="judge by these Hz alone")
+    _add_output(states, required=True)
+    for each in (detect, sort, states):
+        each.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    for each in (demo, sort, states):
         each.add_argument("--no-report", dest="report", action="store_false", help="no report.html")
 
     cluster = command("cluster", "cluster", "cluster the series in a table by their spectra")
@@ -63,13 +77,17 @@ def parser() -> argparse.ArgumentParser:
     _add_table(cluster)
     for each in (sort, cluster):
         each.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    for each in (demo, detect, sort, cluster):
+    for each in (demo, detect, sort, states, cluster):
         each.add_argument("--threads", type=int, metavar="N", help="default: every core")
 
     bench = command("bench", "bench", "time fdem beside whichever peers are installed")
     bench.add_argument("--json", action="store_true", help="print JSON, not a table")
     info = command("info", "info", "say how a recording is read; or show the version and threads")
     _add_recording(info, "*")
+    for each in (detect, sort, info):
+        each.add_argument(
+            "--probe", type=Path, metavar="FILE", help=".json, .mat, .prb, or a CSV with x and y"
+        )
     return top
 
 
@@ -81,12 +99,10 @@ def _add_recording(command: argparse.ArgumentParser, n_files: str) -> None:
     add("--dtype", metavar="TYPE", help="sample type of a headerless file: int16, float32, ...")
     add("--format", metavar="NAME", help="SpikeInterface's name for it, if it is not recognised")
     add("--stream", metavar="NAME", help="the stream to read, if there are several")
-    add("--probe", type=Path, metavar="FILE", help=".json, .mat, .prb, or a CSV with x and y")
 
 
 def _add_detection(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--exclude", type=int, nargs="+", default=[], metavar="N", help="channels to leave out")
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="pass band, in Hz")
     add("--tolerance", type=float, metavar="X", help="slowness limit of the paper's method")

@@ -14,11 +14,12 @@ from .._archive import FILE_NAME, Saved, is_archive, write
 from .._atomic import check_replaceable, draft_of, first_bytes, flush_to_disk, is_ours
 from .._threads import spans
 
-# How each file starts. The first two each mark a whole result, so they are the first to go and the
-# last to come.
+# How each file starts. The first three each mark a whole result, so they are the first to go and
+# the last to come.
 _STARTS = {
     "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?\n",
     "labels.csv": rb"name,cluster(,probability_\d+)+\n",
+    "states.csv": rb"start,stop,state,start_s,stop_s\n",
     "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+_uv)?\n",
     "spectra.csv": rb"frequency,period_[^,\n]+(,cluster_\d+)+\n",
     "skipped.csv": rb"name,reason\n",

@@ -1,16 +1,13 @@
 """fdem detect, and fdem sort"""
 
-import contextlib
 import os
 import time
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._extras import require
 from .._io.recording import Recording
 from .._loading import load
 from .._sorter.exports.nwb import check_nwb
@@ -21,6 +18,7 @@ from .._sorter.run import run as run_sorter
 from .._sorter.sorting import WRITERS
 from .info import named_recording
 from .output import check_folder, csv_file, write_together
+from .scheduler import client_of
 from .terminal import progress_bar, summary
 
 _EXPORTS = {"phy": ("phy", check_phy), "nwb": ("units.nwb", check_nwb)}
@@ -37,7 +35,10 @@ def run(arguments: Namespace) -> None:
             )
         check(arguments.out / name, arguments.overwrite)
     started = time.perf_counter()
-    with _client(arguments.scheduler) as client, progress_bar(arguments.command, recording) as bar:
+    with (
+        client_of(arguments.scheduler) as client,
+        progress_bar(arguments.command, recording) as bar,
+    ):
         if earlier is not None:
             result = rerun(earlier, recording, None, arguments.threads, client, bar)
         else:
@@ -99,9 +100,3 @@ def _earlier_sorting(arguments: Namespace) -> SortedSpikes | None:
     if not isinstance(earlier := load(arguments.reuse), SortedSpikes):
         raise ValueError(f"{arguments.reuse} holds no sorting; give --reuse a folder of fdem sort")
     return earlier
-
-
-def _client(address: str | None) -> Any:
-    if address is None:
-        return contextlib.nullcontext()
-    return require("distributed", "dask").Client(address, timeout=10, set_as_default=False)

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from .._checks import positive_number, real_array, whole_number
 from .._limits import MOST_CHANNELS
 from .formats import open_npy, open_raw, open_wav
+from .mne import from_mne, is_mne
 from .recording import UNSTATED, Origin, Recording, Segment
 from .segments import array_segment
 from .spikeinterface import from_spikeinterface, is_spikeinterface
@@ -153,6 +154,7 @@ def _parts(source: Any) -> Sequence[Any]:
     is_segment = (
         isinstance(source[0], str | os.PathLike | Recording)
         or is_spikeinterface(source[0])
+        or is_mne(source[0])
         or np.ndim(source[0]) == 2
     )
     return source if is_segment else [source]
@@ -184,6 +186,8 @@ def _open(
         return part
     if is_spikeinterface(part):
         return from_spikeinterface(part)
+    if is_mne(part):
+        return from_mne(part)
     if not isinstance(part, _Named):
         samples = real_array("the recording", part)
         if samples.ndim > 2 or 0 in samples.shape[1:]:

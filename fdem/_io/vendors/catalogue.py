@@ -1,6 +1,7 @@
 """Which system wrote a file or folder, and so which module reads it."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TypeVar
 from ..recording import UNSTATED, Recording
 from . import (
     compressed,
+    edf,
     foreign,
     intan,
     mountainsort,
@@ -28,6 +30,7 @@ _READERS: dict[str, Callable[[Path, str | None], list[Stream]]] = {
     "spikeglx": spikeglx.streams,
     "compressedbinaryibl": compressed.streams,
     "openephysbinary": openephys_binary.streams,
+    "edf": edf.streams,
     "intan": intan.streams,
     "plexon": plexon.streams,
     "neuroscope": neuroscope.streams,
@@ -43,7 +46,7 @@ _BY_SUFFIX = {
     ".nwb": "nwb", ".rhd": "intan", ".rhs": "intan", ".plx": "plexon", ".pl2": "plexon2",
     ".smr": "spike2", ".smrx": "ced", ".rec": "spikegadgets", ".edf": "edf", ".brw": "biocam",
     ".abf": "axon", ".nex": "neuroexplorer", ".cbin": "compressedbinaryibl", ".nix": "nix",
-    ".mda": "mda", ".oebin": "openephysbinary", ".tsq": "tdt",
+    ".bdf": "edf", ".mda": "mda", ".oebin": "openephysbinary", ".tsq": "tdt",
     **{f".ns{n}": "blackrock" for n in range(1, 7)}, **CHANNEL_SUFFIXES,
 }  # fmt: skip
 # Formats that are a folder, by a file that marks them. The first two may span many folders.
@@ -118,8 +121,8 @@ def open_vendor(name: str, paths: Sequence[Path], asked: str | None) -> Recordin
     else:
         listed = partial(_READERS.get(name) or foreign.reader(name), paths[0], asked)
     streams = _read(name, paths[0], listed)
-    if name == "neuralynx" and asked:
-        asked = neuralynx.own_name(asked)
+    if name in ("neuralynx", "edf") and asked:  # whose streams go by rate, which neo's names hold
+        asked = re.sub(r"stream(?:\d+_| \(+)(\d+)(?:\.0)?\W*Hz.*", r"\1Hz", asked)
     stream = choose(streams, asked, paths[0])
     recording = _read(name, paths[0], stream.open)
     rate = recording.sampling_rate

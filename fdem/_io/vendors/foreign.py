@@ -17,7 +17,7 @@ from .streams import Stream, may_have_spikes
 
 _Choices = dict[str, dict[str, Any]]  # the options that open each stream
 _opening = threading.Lock()  # standard output belongs to the whole process
-_IN_THE_EXTRA = {"edf": "pyedflib", "nwb": "h5py", "maxwell": "h5py", "biocam": "h5py"}
+_IN_THE_EXTRA = {"nwb": "h5py", "maxwell": "h5py", "biocam": "h5py"}
 
 
 def reader(name: str) -> Callable[[Path, str | None], list[Stream]]:

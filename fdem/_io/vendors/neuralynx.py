@@ -45,11 +45,6 @@ def streams(paths: Sequence[Path], asked: str | None) -> list[Stream]:
     ]
 
 
-def own_name(stream: str) -> str:
-    """For one of neo's, such as stream0_32000Hz_1mVRange_DSPFilter0."""
-    return re.sub(r"stream\d+_(\d+Hz)_.*", r"\1", stream)
-
-
 def _open(headers: dict[Path, dict[str, str]], rate: float) -> Recording:
     names = [header.get("AcqEntName", path.stem) for path, header in headers.items()]
     firsts = dict(reversed(list(zip(names, headers.values(), strict=True))))

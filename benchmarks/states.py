@@ -1,0 +1,163 @@
+"""find_states beside ClaSP, ruptures, and SciPy's spectrogram with hmmlearn.
+
+fdem and ClaSP are told nothing. ruptures is told the number of changes; the SciPy recipe is told
+the number of states, and gets whichever of four windows scores best on each collection. Covering
+is the overlap of each true segment with its best match, weighted by length.
+"""
+
+import argparse
+import logging
+import os
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scaling import in_a_process
+from sklearn.metrics import adjusted_rand_score
+
+import fdem
+
+DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "states"
+RATE, N_CHANNELS = 250, 32
+TARGETS = {"ClaSP": 50, "SciPy and hmmlearn": 8, "MB": 600}
+
+
+def covering(truth, labels):
+    a, b = (np.flatnonzero(np.diff(y, prepend=np.nan, append=np.nan)) for y in (truth, labels))
+    shared = np.minimum(a[1:, None], b[1:]) - np.maximum(a[:-1, None], b[:-1])
+    spanned = np.maximum(a[1:, None], b[1:]) - np.minimum(a[:-1, None], b[:-1])
+    return np.diff(a) @ (shared / spanned).max(axis=1) / len(truth)
+
+
+def by_fdem(x, truth, rate=1):
+    states = fdem.find_states(x, rate)
+    return np.repeat(states.labels, states.stops - states.starts)
+
+
+def by_clasp(x, truth):
+    np.trapz = np.trapezoid  # noqa: NPY201  (which claspy 0.2.8 still calls)
+    from claspy.segmentation import BinaryClaSPSegmentation
+
+    changes = BinaryClaSPSegmentation().fit_predict(x[:, 0].astype(float))
+    return np.searchsorted(changes, np.arange(len(x)), "right")
+
+
+def by_ruptures(x, truth):
+    from ruptures import KernelCPD
+
+    if not (count := np.count_nonzero(np.diff(truth))):
+        return np.zeros(len(x))
+    stops = KernelCPD("rbf", min_size=50).fit_predict(x.astype(float), n_bkps=count)
+    return np.searchsorted(stops, np.arange(len(x)), "right")
+
+
+def by_scipy(x, truth, window):
+    from hmmlearn.hmm import GaussianHMM
+    from scipy.signal import spectrogram
+
+    _, centres, power = spectrogram(x, 1, "hann", window, window // 2, axis=0)
+    edges = np.unique(np.geomspace(1, window // 2, 12).astype(int))[:-1]
+    features = np.log(np.add.reduceat(power, edges) + 1e-12).reshape(-1, len(centres)).T
+    count = min(len(set(truth[:: window // 2])), len(features))
+    sticky = {"transmat_prior": 1 + len(features) * np.eye(count), "random_state": 0}
+    path = GaussianHMM(count, "diag", n_iter=20, **sticky).fit(features).predict(features)
+    return path[np.searchsorted((centres[1:] + centres[:-1]) / 2, np.arange(len(x)))]
+
+
+def scored(method, recordings, score):
+    started = time.perf_counter()
+    labels = [method(x, truth) for x, truth in recordings]
+    seconds = time.perf_counter() - started
+    return np.mean(
+        [score(own[1], found) for own, found in zip(recordings, labels, strict=True)]
+    ), seconds
+
+
+def accuracy(peers):
+    print("| recordings | method | score | seconds |\n|---|---|---|---|")
+    for name, score, windows in [
+        ("tssb", covering, (32, 64, 128, 256)),
+        ("mocap", adjusted_rand_score, (64, 128, 256, 512)),
+        ("sleep", adjusted_rand_score, (256, 512, 1024, 2048)),
+    ]:
+        recordings = [(z["X"], z["y"]) for z in map(np.load, sorted((DATA / name).glob("*.npz")))]
+        by_fdem(*recordings[0])
+        rows = {"fdem": scored(by_fdem, recordings, score)}
+        if peers:
+            tries = (scored(partial(by_scipy, window=w), recordings, score) for w in windows)
+            rows["SciPy and hmmlearn"] = max(tries)
+        if peers and name == "tssb":
+            by_clasp(*recordings[0])  # which compiles it
+            rows["ruptures"] = scored(by_ruptures, recordings, score)
+            rows["ClaSP"] = scored(by_clasp, recordings, score)
+        for method, (mean, seconds) in rows.items():
+            pace = against(seconds, rows["fdem"][1], method) if method == "ClaSP" else ""
+            print(f"| {name} | {method} | {mean:.3f} | {seconds:.1f}{pace} |", flush=True)
+
+
+def against(theirs, ours, peer):
+    return f" ({theirs / ours:.1f}x fdem's{', short' * (theirs / ours < TARGETS[peer])})"
+
+
+def hours_of_states(hours, seed=0):
+    """Yields int16 runs of 20 s to 5 minutes, each with one of four rhythms on some channels."""
+    rng, left, state = np.random.default_rng(seed), round(3600 * RATE * hours), 0
+    gains = rng.uniform(0, 1, (4, N_CHANNELS)).astype(np.float32) ** 2
+    while left:
+        n, state = min(rng.integers(20 * RATE, 300 * RATE), left), (state + rng.integers(1, 4)) % 4
+        phases = np.cumsum(2 * np.pi / RATE * rng.normal([2, 6, 10, 20][state], 8, n))
+        x = rng.standard_normal((n, N_CHANNELS), np.float32)
+        x += np.sin(phases, dtype=np.float32)[:, None] * gains[state]
+        left -= n
+        yield (100 * x).astype(np.int16), np.full(n, state)
+
+
+def speed():
+    x, truth = map(np.concatenate, zip(*hours_of_states(8), strict=True))
+    eight_hours = [(x.astype(np.float32), truth)]
+    ours, theirs = (
+        min(
+            (scored(method, eight_hours, adjusted_rand_score) for _ in range(2)), key=lambda r: r[1]
+        )
+        for method in (partial(by_fdem, rate=RATE), partial(by_scipy, window=1024))
+    )
+    print(f"| 8 h x 32 | fdem | {ours[0]:.3f} | {ours[1]:.1f} |")
+    pace = against(theirs[1], ours[1], "SciPy and hmmlearn")
+    print(
+        f"| 8 h x 32 | SciPy and hmmlearn | {theirs[0]:.3f} | {theirs[1]:.1f}{pace} |", flush=True
+    )
+
+
+def memory():
+    for hours in (2, 20):
+        with tempfile.NamedTemporaryFile(suffix=".dat") as file:
+            for x, _ in hours_of_states(hours):
+                file.write(x.data)
+            file.flush()
+            opening = (
+                f"recording = fdem.open_recording({file.name!r}, {RATE}, {N_CHANNELS}, 'int16')"
+            )
+            seconds, peak, count = in_a_process(opening, "fdem.find_states(recording).n_states")
+        verdict = ", over" * (peak > TARGETS["MB"])
+        print(
+            f"{hours} h x 32 from a file: {count} states, {seconds:.1f} s, {peak:.0f} MB{verdict}"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ["accuracy", "speed", "memory"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--no-peers", dest="peers", action="store_false", help="in the accuracy")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    for part in arguments.parts:
+        {"accuracy": partial(accuracy, arguments.peers), "speed": speed, "memory": memory}[part]()
+
+
+if __name__ == "__main__":
+    main()

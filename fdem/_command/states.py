@@ -1,0 +1,61 @@
+"""fdem states"""
+
+import time
+from argparse import Namespace
+
+import numpy as np
+
+from .._states.api import find_states
+from .._states.result import States
+from .._states.sources import as_signals
+from .output import check_folder, csv_file, write_together
+from .scheduler import client_of
+
+
+def run(arguments: Namespace) -> None:
+    check_folder(
+        arguments.out, arguments.overwrite, ["states.csv", *["report.html"] * arguments.report]
+    )
+    recording = as_signals(
+        arguments.files,
+        arguments.rate,
+        n_channels=arguments.channels,
+        dtype=arguments.dtype,
+        format_name=arguments.format,
+        stream_name=arguments.stream,
+    )
+    started = time.perf_counter()
+    with client_of(arguments.scheduler) as client:
+        states = find_states(
+            recording,
+            n_states=arguments.states,
+            window_s="auto" if arguments.window is None else arguments.window,
+            band_hz=arguments.band,
+            n_threads=arguments.threads,
+            executor=client,
+        )
+    seconds, rate, files = time.perf_counter() - started, states.sampling_rate, {}
+    if arguments.report:
+        from .._report.states import states_report  # Matplotlib is slow to import
+
+        title = f"States in {arguments.files[0].absolute().name}"
+        files["report.html"] = [states_report(title, states, recording)]
+    runs = {"start": states.starts, "stop": states.stops, "state": states.labels}
+    runs |= {"start_s": (states.starts / rate).round(6), "stop_s": (states.stops / rate).round(6)}
+    write_together(arguments.out, states._to_saved(), files | {"states.csv": csv_file(runs)})
+    print(f"Read {repr(recording)[len('<Recording: ') : -1]}; it took {seconds:.2f} s.")
+    print(_summary(states))
+    print(f"Wrote the result to {arguments.out}")
+
+
+def _summary(states: States) -> str:
+    seconds = (states.stops - states.starts) / states.sampling_rate
+    lines = [
+        f"{states.selection.reason} Windows are {states.window_s:.3g} s long.",
+        "",
+        "  state   share   runs  median run (s)",
+    ]
+    for k in np.unique(states.labels):
+        own = seconds[states.labels == k]
+        lines.append(f"{k:7}{own.sum() / seconds.sum():8.1%}{len(own):7}{np.median(own):16.4g}")
+    return "\n".join([*lines, ""])

@@ -1,0 +1,46 @@
+"""MNE's Raw, as a recording. MNE itself is never imported."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .recording import Origin, Recording
+
+_VOLTS = 107  # FIFF's code for the unit
+_reading = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class RawSegment:
+    raw: Any
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        """What an annotation calls bad is NaN."""
+        with _reading:
+            options = {"reject_by_annotation": "NaN", "verbose": "error"}
+            return self.raw.get_data(np.arange(self.shape[1]), start, stop, **options).T
+
+
+def is_mne(source: Any) -> bool:
+    return all(hasattr(source, name) for name in ("get_data", "n_times", "annotations"))
+
+
+def from_mne(raw: Any) -> Recording:
+    names, kinds = tuple(raw.ch_names), raw.get_channel_types()
+    unused = {c: "a trigger" for c, kind in enumerate(kinds) if kind == "stim"}
+    unused |= {names.index(name): "marked as bad" for name in raw.info["bads"]}
+    segment = RawSegment(raw, (int(raw.n_times), len(names)), np.dtype(np.float64))
+    microvolts = np.array([1e6 if own["unit"] == _VOLTS else np.nan for own in raw.info["chs"]])
+    origin = Origin(
+        "mne",
+        start_times_s=(raw.first_time,),
+        clock_zero=raw.info["meas_date"],
+        channel_names=names,
+        unused=unused,
+    )
+    return Recording([segment], float(raw.info["sfreq"]), None, None, microvolts, origin)

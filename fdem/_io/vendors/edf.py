@@ -1,0 +1,135 @@
+"""EDF and BDF: records that hold a run of each signal. edfio reads the header; it would read a
+BDF's samples all at once, so fdem reads those itself.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._atomic import first_bytes
+from ..formats import warn_of_truncation
+from ..recording import Origin, Recording
+from ..segments import shrunk
+from .records import unbroken
+from .streams import Stream
+
+_MICROVOLTS = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "nv": 1e-3}
+_MARKERS = re.compile(r"status|trigger|marker|event", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class EdfSegment:
+    path: Path
+    offset: int  # of its first record, in bytes
+    n_records: int
+    record_size: int  # in values
+    width: int  # of a value, in bytes
+    columns: NDArray  # (samples in a record, channels): where each value lies in it
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_records * len(self.columns), self.columns.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype("<i2" if self.width == 2 else "<i4")
+
+    def read(self, start: int, stop: int) -> NDArray:
+        size, per_record = self.record_size * self.width, len(self.columns)
+        first, last = start // per_record, -(-stop // per_record)
+        stored = np.fromfile(
+            self.path, "u1", (last - first) * size, offset=self.offset + first * size
+        )
+        if len(stored) < (last - first) * size:
+            raise shrunk(self.path)
+        if self.width == 3:  # into the top of 32 bits, and down again with the sign
+            stored = np.pad(stored.reshape(-1, 3), ((0, 0), (1, 0))).view(self.dtype) >> 8
+        values = stored.view(self.dtype).reshape(-1, self.record_size).take(self.columns, axis=1)
+        return values.reshape(-1, self.shape[1])[start - first * per_record :][: stop - start]
+
+
+def streams(path: Path, asked: str | None) -> list[Stream]:
+    """One for each rate. The one with most signals is read, and of equals the fastest."""
+    header = _Header(path)
+    by_rate: dict[float, list[int]] = {}
+    for c, signal in header.signals.items():
+        by_rate.setdefault(signal.sampling_frequency, []).append(c)
+    best = max(by_rate, key=lambda rate: (len(by_rate[rate]), rate), default=None)
+    return [
+        Stream(f"{rate:g}Hz", partial(header.open, channels), rate == best)
+        for rate, channels in by_rate.items()
+    ]
+
+
+class _Header:
+    def __init__(self, path: Path) -> None:
+        import edfio
+
+        n_signals = int(first_bytes(path, 256)[252:])
+        self.path, self.text = path, first_bytes(path, 256 * (n_signals + 1))
+        self.width = 3 if self.text[0] == 255 else 2
+        self.counts = [int(field) for field in self._fields(216, 8, n_signals)]
+        self.is_notes = [b"DF Annotations" in field for field in self._fields(0, 16, n_signals)]
+        read = edfio.read_bdf if self.width == 3 else edfio.read_edf
+        self.edf: Any = read(
+            self.text[:236] + b"0".ljust(8) + self.text[244:], header_encoding="latin-1"
+        )
+        ordinary = (c for c, is_notes in enumerate(self.is_notes) if not is_notes)
+        self.signals: dict[int, Any] = dict(zip(ordinary, self.edf.signals, strict=True))
+
+    def _fields(self, before: int, size: int, n_signals: int) -> list[bytes]:
+        """Of each signal. Its earlier fields take `before` bytes."""
+        first = 256 + before * n_signals
+        return [self.text[first + c * size :][:size] for c in range(n_signals)]
+
+    def open(self, channels: list[int]) -> Recording:
+        places, signals = np.cumsum([0, *self.counts]), [self.signals[c] for c in channels]
+        size, per_record = int(places[-1]) * self.width, self.counts[channels[0]]
+        n_records, rest = divmod(self.path.stat().st_size - len(self.text), size)
+        if rest or n_records < int(self.text[236:244]):
+            warn_of_truncation(self.path, n_records * per_record)
+        rate, onsets = signals[0].sampling_frequency, self._onsets(n_records, places)
+        runs = unbroken(onsets, np.full(n_records, per_record), 1 / rate)
+        columns = places[channels] + np.arange(per_record)[:, None]
+        segments = [
+            EdfSegment(
+                self.path.absolute(),
+                len(self.text) + a * size,
+                b - a,
+                int(places[-1]),
+                self.width,
+                columns,
+            )
+            for a, b in runs
+        ]
+        names = tuple(signal.label for signal in signals)
+        markers = {c: "a marker of events" for c, name in enumerate(names) if _MARKERS.match(name)}
+        origin = Origin(
+            start_times_s=tuple(onsets[a] if n_records else 0 for a, _ in runs),
+            channel_names=names,
+            unused=markers if len(markers) < len(names) else {},
+        )
+        return Recording(segments, rate, None, None, np.array([*map(_microvolts, signals)]), origin)
+
+    def _onsets(self, n_records: int, places: NDArray) -> NDArray:
+        """Of the records, in seconds. If there are pauses, each one's notes start with its own."""
+        if self.text[196:197] != b"D" or not any(self.is_notes):
+            return self.edf.data_record_duration * np.arange(n_records)
+        onsets, first = [], len(self.text) + places[self.is_notes.index(True)] * self.width
+        with open(self.path, "rb") as file:
+            for record in range(n_records):
+                file.seek(first + record * places[-1] * self.width)
+                onsets.append(float(file.read(40).partition(b"\x14")[0]))
+        return np.array(onsets)
+
+
+def _microvolts(signal: Any) -> float:
+    if not (counts := signal.digital_max - signal.digital_min):
+        return np.nan
+    unit = _MICROVOLTS.get(signal.physical_dimension.lower(), np.nan)
+    return (signal.physical_max - signal.physical_min) / counts * unit

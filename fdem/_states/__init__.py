@@ -1,0 +1,1 @@
+"""The states of a long recording. Start at `find` in pipeline.py."""

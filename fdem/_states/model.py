@@ -1,0 +1,62 @@
+"""All that labelling a recording takes, and its form as arrays."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._io.recording import Recording
+from .chain import Chain
+from .frames import Framer
+from .projection import Projection
+from .signal import Signal
+from .survey import Survey
+from .views import Views
+
+
+class Model(NamedTuple):
+    survey: Survey
+    band: tuple[float, float] | None  # in cycles a sample
+    frame: int  # in samples, as the next two are
+    step: int
+    window: int
+    projection: Projection
+    chain: Chain
+    usual_distance: float  # of a window from its state, squared
+
+    def framer(self, recording: Recording) -> Framer:
+        views = Views(self.frame, self.survey.levels_for(self.frame), self.band)
+        return Framer(Signal(recording, self.survey), views, self.step)
+
+    def to_arrays(self) -> dict[str, NDArray]:
+        parts = {"survey": self.survey, "projection": self.projection, "chain": self.chain}
+        return {
+            "band": np.array(self.band or ()),
+            "lengths": np.array([self.frame, self.step, self.window]),
+            "usual_distance": np.array(self.usual_distance),
+        } | {
+            f"{part}/{name}": np.asarray(value)
+            for part, fields in parts.items()
+            for name, value in zip(fields._fields, fields, strict=True)  # type: ignore[attr-defined]
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray]) -> Self:
+        def fields(part: str, names: tuple[str, ...]) -> list[NDArray]:
+            return [arrays[f"{part}/{name}"].copy() for name in names]  # which aligns them
+
+        (means, weights, stay), (frame, step, window) = (
+            fields("chain", Chain._fields),
+            arrays["lengths"].tolist(),
+        )
+        return cls(
+            Survey(*fields("survey", Survey._fields)),
+            tuple(arrays["band"].tolist()) or None,
+            frame,
+            step,
+            window,
+            Projection(*fields("projection", Projection._fields)),
+            Chain(means, weights, float(stay)),
+            float(arrays["usual_distance"]),
+        )

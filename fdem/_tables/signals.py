@@ -1,0 +1,72 @@
+"""A table as a recording: a column for each channel, and perhaps one of times."""
+
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .body import Body, find_body, holds_values
+from .cells import key, numbers
+from .grid import read_grid
+from .options import TableOptions
+from .times import TIME_WORDS, evenness, parse_times
+
+_SECONDS = {
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["ms", "msec", "millis", "milliseconds"], 1e-3),
+    **dict.fromkeys(["us", "μs", "microseconds"], 1e-6),
+    **dict.fromkeys(["ns", "nanoseconds"], 1e-9),
+    **dict.fromkeys(["min", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hour", "hours"], 3600.0),
+}
+_COUNTS = ("", "sample", "step", "index", "frame")  # headings of times that have no unit
+_SECONDS_A_YEAR = 31_556_952
+
+
+def read_signals(path: Path) -> tuple[tuple[str, ...], NDArray, NDArray | None]:
+    """The channels' names; the values (rows, channels), or NaN; and the rows' seconds."""
+    body = find_body(read_grid(path, TableOptions()))
+    channels, seconds, passed_over = [], None, []
+    for c, cells in enumerate(body.columns):
+        times = _times(body, c)
+        if times is None and holds_values(cells):
+            channels.append(c)
+        elif times is None:
+            passed_over.append(body.title(c))
+        elif seconds is None and len(times):
+            seconds = times
+    if not channels:
+        raise ValueError(f"{path} has no column of values beside its times; check the file")
+    if passed_over:
+        warnings.warn(f"the text in column {', '.join(passed_over)} is left out", stacklevel=2)
+    if seconds is not None and not ((np.diff(seconds) >= 0).all() and seconds[-1] > seconds[0]):
+        row = int(np.argmin(np.diff(seconds) >= 0)) + 2
+        raise ValueError(
+            f"the times in {path} do not rise, or one is missing, at row {row} of the values; sort "
+            "the rows, or remove that column and give sampling_rate"
+        )
+    values = numbers([cell for c in channels for cell in body.columns[c]], None)
+    return tuple(map(body.title, channels)), values.reshape(len(channels), -1).T.copy(), seconds
+
+
+def _times(body: Body, column: int) -> NDArray | None:
+    """In seconds; empty if it only counts the rows; and None if it holds no times."""
+    cells, heading = body.columns[column], key(body.heading(column))
+    words = re.findall(r"[^\W_]+", heading)
+    is_named = bool(TIME_WORDS.fullmatch(heading)) or heading in _SECONDS or heading in _COUNTS[1:]
+    if not is_named and column > 0:
+        return None
+    if not holds_values(cells):
+        dates = parse_times(cells, heading)
+        return (dates.values - 2000) * _SECONDS_A_YEAR if dates.unit == "year" else None
+    values = numbers(cells, None)
+    # A channel may be called T, and a first column of times may have any name.
+    steps = np.diff(values)
+    is_rising = np.mean(steps >= 0) > 0.9 and np.nanmax(steps, initial=0) > 0
+    if not (heading.startswith("time") or (is_rising and (is_named or evenness(values) > 0.9))):
+        return None
+    if heading in _COUNTS and (np.diff(values) == 1).all():
+        return np.empty(0)
+    return values * next((_SECONDS[word] for word in words if word in _SECONDS), 1.0)
