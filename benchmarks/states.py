@@ -62,8 +62,14 @@ def by_scipy(x, truth, window):
     edges = np.unique(np.geomspace(1, window // 2, 12).astype(int))[:-1]
     features = np.log(np.add.reduceat(power, edges) + 1e-12).reshape(-1, len(centres)).T
     count = min(len(set(truth[:: window // 2])), len(features))
-    sticky = {"transmat_prior": 1 + len(features) * np.eye(count), "random_state": 0}
-    path = GaussianHMM(count, "diag", n_iter=20, **sticky).fit(features).predict(features)
+    priors = {
+        "transmat_prior": 1.01 + len(features) * np.eye(count),
+        "startprob_prior": 1.01,
+        "means_prior": features.mean(axis=0),  # without which an empty state becomes NaN
+        "means_weight": 1e-3,
+    }
+    model = GaussianHMM(count, "diag", n_iter=20, random_state=0, **priors)
+    path = model.fit(features).predict(features)
     return path[np.searchsorted((centres[1:] + centres[:-1]) / 2, np.arange(len(x)))]
 
 

@@ -6,6 +6,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import edfio
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -75,11 +76,14 @@ def test_the_readme(tmp_path, monkeypatch):
         levels, range(1970, 2010), ["United States", *map("s {}x".format, range(17))]
     )
     table.to_csv("income.csv", index_label="year")
+    night = np.random.default_rng(0).normal(size=3000) * np.repeat([1, 3], 1500)
+    edfio.Edf([edfio.EdfSignal(night, 100)]).write("night.edf")
     names, readme = {}, (ROOT / "README.md").read_text(encoding="utf-8")
-    for line in re.findall(r"^fdem (\w+ .*--out .*)", readme, re.MULTILINE):
+    for line in re.findall(r"(?:^|`)fdem (\w+ [^`\n]*--out [^`\n]*)", readme, re.MULTILINE):
         assert main(shlex.split(line)) == 0
     assert len(fdem.load("sorted").units) == 4 and len(fdem.load("clusters").labels_) == 17
     for block in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(block, names)
     assert len(names["sorting"].units) == 4
-    assert names["model"].n_clusters_ == 2
+    assert names["model"].n_clusters_ == fdem.load("states").n_states == 2
+    assert names["states"].labels.tolist() == [0, 1, 0]

@@ -77,7 +77,7 @@ def test_the_api_page_has_every_public_name_as_it_is(name):
 
 
 def test_every_flag_is_in_the_docs():
-    text = page("command-line.md") + page("tables.md")
+    text = page("command-line.md") + page("tables.md") + page("states.md")
     for name, command in parser()._subparsers._group_actions[0].choices.items():
         assert f"`fdem {name}" in text
         for flag in set(re.findall(r"--[a-z-]+[a-z]\b(?= |\])", command.format_help())) - {
