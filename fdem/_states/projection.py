@@ -26,8 +26,8 @@ class Projection(NamedTuple):
         if not np.isnan(x.sum()):
             return x @ self.axes
         is_lacking = np.isnan(x)
-        points, kinds = np.where(is_lacking, 0, x) @ self.axes, np.packbits(is_lacking, axis=1)
-        _, firsts, kinds = np.unique(kinds.view(f"V{kinds.shape[1]}").ravel(), True, True)
+        points, bits = np.where(is_lacking, 0, x) @ self.axes, np.packbits(is_lacking, axis=1)
+        _, firsts, kinds = np.unique(bits.view(f"V{bits.shape[1]}").ravel(), True, True)
         for kind, own in enumerate(is_lacking[firsts]):
             # z = x A + z L A, with L and A on the lacking features. Some axes may have no others.
             echo = Projecting.imputed * self.loadings[:, own] @ self.axes[own]
