@@ -5,14 +5,15 @@ BIN := .venv/bin
 lint: export PATH := $(abspath $(BIN)):$(PATH)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test lint bench peers fuzz sanitize installs oldest emulate clean
+.PHONY: demo test test-all lint bench peers fuzz sanitize installs oldest emulate clean
 
 demo: .venv/built
 	$(BIN)/fdem demo
 
 # Two processes share the cores, and BLAS threads would only spin.
-test: .venv/group-test .venv/extras
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+test: ONLY = -m "not slow"
+test test-all: .venv/group-test .venv/extras
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(ONLY)
 
 lint: .venv/group-lint
 	$(BIN)/ruff check .

@@ -125,7 +125,9 @@ def test_a_failed_write_keeps_the_earlier_result(traces, tmp_path, monkeypatch, 
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
 
-@pytest.mark.parametrize("fatal_call", range(4))
+@pytest.mark.parametrize(
+    "fatal_call", [*(pytest.param(n, marks=pytest.mark.slow) for n in range(3)), 3]
+)
 def test_a_kill_while_writing_leaves_no_result_that_looks_whole(traces, tmp_path, fatal_call):
     code = f"""
 import itertools, os, signal, sys

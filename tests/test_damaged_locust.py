@@ -13,6 +13,8 @@ from fdem._io.recording import Recording
 from fdem._simulation import accuracies, near
 from fdem._sorter import chunks
 
+pytestmark = pytest.mark.slow  # test_damaged_recordings.py has the same faults, on simulations
+
 RATE = 15_000
 
 

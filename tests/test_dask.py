@@ -49,13 +49,15 @@ def assert_identical(a, b):
 
 
 @pytest.mark.parametrize("run", [fdem.detect_spikes, fdem.sort_spikes])
-@pytest.mark.parametrize("method", ["auto", "paper"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("paper", marks=pytest.mark.slow)])
 def test_the_cluster_gives_exactly_the_local_result(client, path, run, method):
     recording = fdem.open_recording(path, 30_000, 16, "int16")
     assert_identical(run(recording, method=method, executor=client), run(recording, method=method))
 
 
-@pytest.mark.parametrize("n_channels", [16, 4], ids=["displacement", "time"])
+@pytest.mark.parametrize(
+    "n_channels", [pytest.param(16, marks=pytest.mark.slow), 4], ids=["displacement", "time"]
+)
 def test_the_cluster_follows_drift_exactly_as_threads_do(client, n_channels):
     positions = 20.0 * np.column_stack(np.divmod(np.arange(n_channels), 2)[::-1])
     truth = simulate_drift(
@@ -90,7 +92,7 @@ def test_a_worker_lost_in_mid_run_changes_nothing(client, path, tmp_path):
             return super().read(start, stop)
 
     plain = fdem.open_recording(path, 30_000, 16, "int16")
-    deadly = Recording([Deadly(path, plain.shape, plain.dtype)], 30_000.0)
+    deadly = Recording([Deadly(path, plain.shape, plain.dtype)], 30_000.0, origin=plain._origin)
     assert_identical(fdem.sort_spikes(deadly, executor=client), fdem.sort_spikes(plain))
     assert token.exists()
 

@@ -39,6 +39,7 @@ def scores(output):
     return {name: float(score) for name, score in re.findall(r"ARI of (.*): (.*)", output)}
 
 
+@pytest.mark.slow
 def test_simulation(example, tmp_path):
     found = scores(example("simulation.py", "--per-class", 30)[1])
     assert found["spectral EM"] > max(found["AR(1)"], found["ARMA(1,1)"], 0.6)
@@ -52,6 +53,7 @@ def test_income_from_libpysal(example):
     assert labels["North Dakota"] == labels["South Dakota"] != labels["Massachusetts"]
 
 
+@pytest.mark.slow
 def test_income_of_the_papers_years(example, data):
     names, _ = example("income.py", data / "income" / "pcpi_1958_2008.csv")
     assert names["model"].log_likelihood_ == pytest.approx(-7305.22, abs=0.01)

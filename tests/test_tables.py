@@ -316,6 +316,7 @@ def test_the_command_writes_labels_spectra_and_a_report(tmp_path, capsys):
     assert report.count('src="data:image/png') == report.count("src=") == 3
 
 
+@pytest.mark.slow
 def test_the_raw_bea_files_agree_with_the_clean_one(data, tmp_path, capsys):
     def labels(name, *flags):
         flags = [
