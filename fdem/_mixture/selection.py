@@ -161,7 +161,13 @@ class Evidence:
 def _curves(fits: list[Fit]) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     likelihood = np.array([fit.log_likelihood for fit in fits])
     entropy = np.array([max(fit.entropy, 0.0) for fit in fits])
-    gain = likelihood - likelihood[0]
-    nec = np.divide(entropy, gain, out=np.full(len(fits), np.inf), where=gain > 0)
+    counts = np.array([fit.n_clusters for fit in fits])
+    return counts, likelihood, entropy, nec_of(likelihood, entropy)
+
+
+def nec_of(log_likelihood: NDArray, entropy: NDArray) -> NDArray:
+    """For fits of rising size, of which the first has one cluster."""
+    gain = log_likelihood - log_likelihood[0]
+    nec = np.divide(entropy, gain, out=np.full(len(gain), np.inf), where=gain > 0)
     nec[0] = np.nan
-    return np.array([fit.n_clusters for fit in fits]), likelihood, entropy, nec
+    return nec

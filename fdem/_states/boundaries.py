@@ -26,7 +26,7 @@ def runs(
     places[is_cut] = cuts[pieces[changes[is_cut] + 1]]
     walls = np.unique(np.append(cuts, places))
     at = np.searchsorted(walls, places[~is_cut])
-    tasks = zip(*(walls[at + side].tolist() for side in (-1, 0, 1)), strict=True) if len(at) else ()
+    tasks = zip(*(walls[at + side].tolist() for side in (-1, 0, 1)), strict=True)
     places[~is_cut] = list(
         workers.stream(lambda task: _by_samples(signal, frames.length, *task), tasks)
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -77,30 +77,28 @@ class Framer:
     views: Views
     step: int
 
+    @classmethod
+    def of(cls, signal: Signal, frame: int, step: int, band: tuple[float, float] | None) -> Self:
+        return cls(signal, Views(frame, signal.survey.levels_for(frame), band), step)
+
     def stretches(self) -> list[Stretch]:
         """That cover the recording. The cuts depend on its shape alone."""
-        size = max(_CHUNK_VALUES // (self.step * len(self.signal.survey.channels)), 16)
-        return [
-            Stretch(segment, first * self.step, min(size, count - first))
-            for segment, count in enumerate(self._counts())
-            for first in range(0, count, size)
-        ]
+        return self._cut(max(_CHUNK_VALUES // (self.step * len(self.signal.survey.channels)), 16))
 
     def sample(self, n_runs: int, run_length: int) -> list[Stretch]:
         """Spread evenly."""
-        runs = [
-            Stretch(segment, first * self.step, min(run_length, count - first))
-            for segment, count in enumerate(self._counts())
-            for first in range(0, count, run_length)
-        ]
-        return [
-            runs[i]
-            for i in np.unique(np.linspace(0, len(runs) - 1, n_runs * bool(runs), dtype=int))
-        ]
+        runs = self._cut(run_length)
+        chosen = np.unique(np.linspace(0, len(runs) - 1, n_runs * bool(runs), dtype=int))
+        return [runs[i] for i in chosen]
 
-    def _counts(self) -> list[int]:
+    def _cut(self, n_frames: int) -> list[Stretch]:
         sizes = (segment.shape[0] for segment in self.signal.recording._segments)
-        return [max((size - self.views.length) // self.step + 1, 0) for size in sizes]
+        counts = (max((size - self.views.length) // self.step + 1, 0) for size in sizes)
+        return [
+            Stretch(segment, first * self.step, min(n_frames, count - first))
+            for segment, count in enumerate(counts)
+            for first in range(0, count, n_frames)
+        ]
 
     def frames(
         self,

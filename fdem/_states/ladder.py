@@ -8,7 +8,7 @@ from .frames import HOPS, Framer, Frames, Workers
 from .parameters import Describing, Ladder
 from .projection import Projection
 from .signal import Signal
-from .views import Views, fast_length
+from .views import fast_length
 
 
 class Rung(NamedTuple):
@@ -36,14 +36,12 @@ def rungs(
     shortest = min(shortest, longest // 2)
     if n_samples * len(survey.channels) <= Ladder.small:
         for length in [window] if window else reversed([*_lengths(shortest, longest)]):
-            framer = Framer(signal, Views(length, survey.levels_for(length), band), length // HOPS)
+            framer = Framer.of(signal, length, length // HOPS, band)
             frames = framer.frames(framer.stretches(), Threads(1))
             yield Rung(framer, None, frames, frames)
         return
     frame = window or fast_length(max(shortest if band else shortest // 2, Ladder.shortest))
-    framer = Framer(
-        signal, Views(frame, survey.levels_for(frame), band), frame // (HOPS if window else 2)
-    )
+    framer = Framer.of(signal, frame, frame // (HOPS if window else 2), band)
     run_length = Ladder.run_length * frame // (2 * framer.step)
     sample = framer.frames(framer.sample(Ladder.n_runs, run_length), workers)
     if len(sample.starts) < Ladder.fewest:

@@ -12,7 +12,6 @@ from .frames import Framer
 from .projection import Projection
 from .signal import Signal
 from .survey import Survey
-from .views import Views
 
 
 class Model(NamedTuple):
@@ -26,8 +25,7 @@ class Model(NamedTuple):
     usual_distance: float  # of a window from its state, squared
 
     def framer(self, recording: Recording) -> Framer:
-        views = Views(self.frame, self.survey.levels_for(self.frame), self.band)
-        return Framer(Signal(recording, self.survey), views, self.step)
+        return Framer.of(Signal(recording, self.survey), self.frame, self.step, self.band)
 
     def to_arrays(self) -> dict[str, NDArray]:
         parts = {"survey": self.survey, "projection": self.projection, "chain": self.chain}

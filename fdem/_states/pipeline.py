@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._io.recording import Recording
-from .._mixture.selection import Selection
+from .._mixture.selection import Selection, nec_of
 from .boundaries import runs
 from .chain import Chain
 from .choice import Trial
@@ -112,9 +112,7 @@ def _selection(trial: Trial, chosen: int, given: int | None) -> Selection:
         for path in trial.paths.values()
     ]
     likelihood, entropy = np.array([(fit.log_likelihood, fit.entropy) for fit in fits]).T
-    gain = likelihood - likelihood[0]
-    nec = np.divide(entropy, gain, out=np.full(len(counts), np.inf), where=gain > 0)
-    nec[0], bic = np.nan, 0.0 - 2 * np.array(list(trial.scores.values()))
+    nec, bic = nec_of(likelihood, entropy), 0.0 - 2 * np.array(list(trial.scores.values()))
     sound = tuple(k for k in trial.paths if trial.doubt(k) is None and trial.scores[k] >= 0)
     lowest = int(counts[bic.argmin()])
     if given:
