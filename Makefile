@@ -18,7 +18,7 @@ test test-all: .venv/group-test .venv/extras
 lint: .venv/group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint src_cython/*.pyx src_cython/*.pxi
+	$(BIN)/cython-lint src_cython/*.pyx src_cython/*/*.pxi
 	$(BIN)/mypy
 
 # Warnings are errors. The site is build/docs/index.html.
@@ -35,7 +35,7 @@ peers: .venv/group-peers
 	$(BIN)/python benchmarks/sorters.py
 
 fuzz: .venv/group-test
-	$(BIN)/python tests/fuzz.py
+	$(BIN)/python tests/support/fuzz.py
 
 sanitize: .venv/group-test .venv/extras
 	PYTHON=$(abspath $(BIN))/python .ci/sanitize
@@ -50,7 +50,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
 
-.venv/built: pyproject.toml setup.py $(wildcard src_cython/*) | $(BIN)/pip
+.venv/built: pyproject.toml setup.py $(wildcard src_cython/*.* src_cython/*/*) | $(BIN)/pip
 	@echo "Installing fdem and compiling its kernels; this takes a minute or two."
 	$(BIN)/pip install --quiet --editable .
 	@touch $@

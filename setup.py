@@ -27,7 +27,7 @@ def kernels(target: str, bits: int) -> Extension:
         f"fdem._kernels.{name}",
         [str(SOURCES / f"{source}.pyx")],
         include_dirs=[str(SOURCES)],
-        depends=[str(path) for path in SOURCES.iterdir()],
+        depends=[str(path) for path in SOURCES.rglob("*.*")],
         # Python finds a module by the name of its entry point, so each build renames that.
         define_macros=[("REAL_BITS", str(bits)), (f"PyInit_{source}", f"PyInit_{name}")],
         extra_compile_args=FLAGS + TARGETS[target],

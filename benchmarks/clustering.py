@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from fdem import SpectralMixture
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import series
 
 DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))

@@ -1,0 +1,108 @@
+# What every kernel builds on: the vector type, the sample types and scratch memory.
+
+cimport cython
+from libc.math cimport INFINITY, cosf, fabs, log, sinf, sqrt
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uintptr_t
+from libc.stdlib cimport free, llabs
+from libc.string cimport memcpy, memset
+from posix.stdlib cimport posix_memalign
+
+cdef extern from "simd/simd_math.h" nogil:
+    # Cython takes both for scalars, and so passes their arithmetic to C as it stands.
+    ctypedef double real
+    ctypedef double vec
+    enum:
+        LANES
+        VECTOR_BYTES
+        PANEL
+
+    vec splat(real)
+    vec lane_numbers()
+    vec load_once(const real*)
+    vec load_int16(const int16_t*)
+    vec load_uint16(const uint16_t*)
+    vec if_greater(vec a, vec b, vec yes, vec no)
+    vec maximum(vec, vec)
+    vec magnitude(vec)
+    real lane_sum(vec)
+    real lane_max(vec)
+    bint all_at_most(vec, vec)
+    real dot_of_eight(const real*, const real*)
+    void transpose(vec*)
+    vec sum_of_each(vec*)
+    vec exp_nonpositive(vec)
+    vec log_positive(vec)
+    void prefetch(const void*)
+    void prefetch_near(const void*)
+    unsigned flush_subnormals()
+    void restore_subnormals(unsigned)
+
+ctypedef fused sample:
+    real
+    int16_t
+    uint16_t
+
+cdef enum:
+    CACHE_BYTES = 1 << 15  # what the first level holds, on any CPU that we meet
+
+N_LANES = LANES
+PANEL_WIDTH = PANEL * LANES
+
+
+cdef inline vec load(const sample* address) noexcept nogil:
+    if sample is int16_t:
+        return load_int16(address)
+    elif sample is uint16_t:
+        return load_uint16(address)
+    else:
+        return (<const vec*>address)[0]
+
+
+cdef inline void store(real* address, vec value) noexcept nogil:
+    (<vec*>address)[0] = value
+
+
+cdef struct Ahead:
+    # Memory that is needed next. Compute loops fetch it a line a step, so that the two overlap.
+    uintptr_t at
+    uintptr_t end
+
+
+cdef inline Ahead ahead_of(const void* start, Py_ssize_t n_bytes) noexcept nogil:
+    return Ahead(<uintptr_t>start, <uintptr_t>start + min(n_bytes, 1 << 19))
+
+
+cdef inline void fetch(Ahead* ahead) noexcept nogil:
+    if ahead.at < ahead.end:
+        prefetch(<const void*>ahead.at)  # never faults, even past the end of an array
+        ahead.at += 64
+
+
+cdef inline Py_ssize_t ceil_div(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
+    return (a + b - 1) // b
+
+
+cdef int require(bint condition) except -1:
+    if not condition:
+        raise ValueError("a kernel was given arrays whose shapes disagree")
+    return 0
+
+
+cdef int require_within(const int32_t[:, ::1] indices, Py_ssize_t size) except -1:
+    for i in range(indices.shape[0]):
+        for j in range(indices.shape[1]):
+            require(0 <= indices[i, j] < size)
+    return 0
+
+
+cdef class Scratch:
+    """Uninitialised vectors, aligned to a cache line, that live as long as this object."""
+
+    cdef vec* vectors
+
+    def __cinit__(self, size_t n_vectors):
+        if posix_memalign(<void**>&self.vectors, 64, max(n_vectors * sizeof(vec), 1)):
+            raise MemoryError(f"no room for {n_vectors * sizeof(vec)} bytes of scratch")
+
+    def __dealloc__(self):
+        free(self.vectors)

@@ -1,0 +1,85 @@
+"""The README, the tutorials and the docstrings' examples run, and show what they say."""
+
+import doctest
+import inspect
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import fdem
+from fdem._command.main import main
+
+ROOT = Path(__file__).parents[2]
+TUTORIALS = ROOT / "docs" / "tutorials"
+run = runpy.run_path(str(TUTORIALS / "run.py"))["run"]
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # of the extras
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    assert main(["demo", "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def follow(demo, tmp_path, monkeypatch):
+    """Runs a page, with the demo's folder made once for all."""
+
+    def follow(page):
+        shutil.copytree(demo, "demo")
+        text = page.read_text("utf-8").replace("fdem demo --out demo\n", "")
+        Path("page.md").write_text(text, "utf-8")
+        names = run(Path("page.md"))
+        for picture in re.findall(r"!\[.*\]\((\w+\.png)\)", text):
+            assert Path(picture).stat().st_size > 10_000
+        return names
+
+    monkeypatch.chdir(tmp_path)
+    return follow
+
+
+def test_the_readme(follow):
+    names = follow(ROOT / "README.md")
+    assert len(names["sorting"].units) == len(fdem.load("sorted").units) == 6
+    assert names["states"].labels.tolist() == [0, 1, 0, 2, 1, 2, 0]
+    assert names["model"].n_clusters_ == fdem.load("clusters").n_clusters_ == 3
+
+
+def test_the_probe_tutorial(follow):
+    names = follow(TUTORIALS / "probe.md")
+    assert len(names["trains"]) == 6
+    assert len(np.load("sorted/phy/spike_times.npy")) == sum(map(len, names["trains"].values()))
+
+
+def test_the_income_tutorial(follow):
+    names = follow(TUTORIALS / "income.md")
+    labels = dict(zip(names["X"].index, names["model"].labels_, strict=True))
+    regions = [("New York", "California"), ("Iowa", "North Dakota"), ("Texas", "Arizona")]
+    assert sorted(labels[a] for a, b in regions if labels[a] == labels[b]) == [0, 1, 2]
+    assert len(fdem.load("clusters").labels_) == 48 and fdem.load("clusters").n_clusters_ == 1
+
+
+def test_the_states_tutorial(follow):
+    names = follow(TUTORIALS / "states.md")
+    peaks = names["states"].frequencies[names["states"].spectra[1:, 0].argmax(axis=1)]
+    assert peaks == pytest.approx([2, 6], abs=0.3)
+    assert names["again"].labels.tolist() == [0, 2, 1, 2, 0, 1, 0]
+
+
+@pytest.mark.parametrize("name", fdem.__all__)
+def test_every_public_name_is_in_the_reference_with_an_example(name, demo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("demo").symlink_to(demo)
+    pyplot.switch_backend("agg")
+    assert re.search(rf":: {name}\b", (ROOT / "docs" / "reference.rst").read_text("utf-8"))
+    text, names = inspect.getdoc(getattr(fdem, name)), {"np": np, "fdem": fdem}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert attempted and not failed

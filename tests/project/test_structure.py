@@ -1,0 +1,118 @@
+"""The code has the shape, and the public surface, that the docs and stubs say."""
+
+import ast
+import inspect
+import re
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fdem
+from fdem._command.arguments import parser
+from fdem._kernels import kernels
+
+PACKAGE, ROOT = Path(fdem.__file__).parent, Path(__file__).parents[2]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def imports():
+    """Each module's imports from the package, deferred ones included."""
+    modules = {
+        ".".join(("fdem", *path.relative_to(PACKAGE).with_suffix("").parts)): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {name: set() for name in modules if name != "fdem.__init__"}
+    for name, used in graph.items():
+        for node in ast.walk(ast.parse(modules[name].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                used |= {base, *(f"{base}.{alias.name}" for alias in node.names)} & modules.keys()
+    return graph
+
+
+def test_imports_point_one_way():
+    graph, folders = imports(), {}
+    for name, used in graph.items():
+        own = name.split(".")[1]
+        folders.setdefault(own, set()).update({other.split(".")[1] for other in used} - {own})
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph) > 100
+    order = list(TopologicalSorter(folders).static_order())
+    layers = ["_spectra", "_mixture", "_sorter", "_report", "_command"]
+    assert sorted(layers, key=order.index) == layers
+
+
+def as_documented(name, function):
+    signature = inspect.signature(function)
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    return f"`{name}{inspect.Signature(bare)}`"
+
+
+@pytest.mark.parametrize("name", fdem.__all__)
+def test_the_api_page_has_every_public_name_as_it_is(name):
+    thing, text = getattr(fdem, name), page("api.md")
+    if name not in (
+        "Spikes",
+        "Sorting",
+        "Recording",
+        "Selection",
+        "LiveSpikes",
+        "Motion",
+        "States",
+    ):
+        assert as_documented(name, thing) in text
+    for owner in getattr(thing, "__mro__", []):
+        if owner.__module__.startswith("fdem"):
+            members = {*vars(owner), *vars(owner).get("__annotations__", ())}
+            parameters = inspect.signature(thing).parameters if "Mixture" in name else ()
+            for member in members - {*parameters, "set_output"}:
+                assert member.startswith("_") or re.search(rf"`{member}[`(]", text)
+
+
+def test_every_flag_is_in_the_docs():
+    text = page("command-line.md") + page("tables.md") + page("states.md")
+    for name, command in parser()._subparsers._group_actions[0].choices.items():
+        assert f"`fdem {name}" in text
+        for flag in set(re.findall(r"--[a-z-]+[a-z]\b(?= |\])", command.format_help())) - {
+            "--help"
+        }:
+            assert re.search(rf"`{flag}[` ]", text), flag
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    pages.remove(ROOT / "docs" / "index.md")  # the site's copy of the README
+    for path in pages:
+        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", path.read_text("utf-8")):
+            target = path.parent / file if file else path
+            assert target.exists(), (path, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+    assert all(str(path.relative_to(ROOT)) in pages[0].read_text("utf-8") for path in pages[1:])
+
+
+def test_the_stubs_match_the_kernels():
+    build = kernels(np.dtype("f4"))
+    stubs = ast.walk(ast.parse((PACKAGE / "_kernels" / "builds.pyi").read_text()))
+    declared = {
+        node.name: [argument.arg for argument in node.args.args[1:]]
+        for node in stubs
+        if isinstance(node, ast.FunctionDef)
+    }
+    compiled = {
+        name: list(thing.__code__.co_varnames[: thing.__code__.co_argcount])
+        for name, thing in vars(build).items()
+        if hasattr(thing, "__code__") and not name.startswith("_")
+    }
+    assert declared.keys() == compiled.keys()
+    for name, arguments in compiled.items():
+        # Cython 3.1 shows only the dispatcher of a function that takes several dtypes.
+        assert arguments == declared[name] or arguments[0] == "signatures"

@@ -1,0 +1,74 @@
+"""The default method on real recordings."""
+
+import numpy as np
+import pytest
+from cells import RATE, says
+from scipy.signal import find_peaks
+
+import fdem
+from fdem._simulation import accuracies, near
+
+
+def test_the_locust_trials_have_the_same_clean_units(data):
+    goods = []
+    for trial in (1, 2):
+        path = data / "locust_tetrode" / f"locust_trial_0{trial}.raw"
+        sorting = fdem.sort_spikes(fdem.open_recording(path, 15_000, 4, "int16"))
+        good = sorting.units["verdict"] == "good"
+        assert good.sum() >= 5 and len(good) <= 12
+        assert sorting.units["refractory_violations"][good].max() < 0.01
+        goods.append(sorting.templates[good].reshape(good.sum(), -1))
+    distance = np.linalg.norm(goods[0][:, None] - goods[1], axis=2)
+    close = distance < 0.35 * np.linalg.norm(goods[1], axis=1)
+    assert len(set(distance.argmin(axis=1)[close.any(axis=1)])) >= 5
+
+
+@pytest.mark.parametrize("start", [0, 301, 5555])
+def test_the_locusts_background_is_no_unit_wherever_the_recording_starts(data, start):
+    x = np.fromfile(data / "locust_tetrode" / "locust_trial_01.raw", np.int16).reshape(-1, 4)
+    sorting = fdem.sort_spikes(x[start:], 15_000)
+    assert sorting.units["snr"].min() > 3 and 1050 < len(sorting) < 1350
+
+
+def test_the_bursting_purkinje_cell_is_one_unit(data):
+    x = np.fromfile(data / "purkinje" / "purkinje_cell_attached.raw", np.float32)
+    sorting, x = fdem.sort_spikes(x, 15_000), x - np.median(x)
+    peaks, _ = find_peaks(x, height=15 * 1.4826 * np.median(np.abs(x)), distance=55)
+    assert len(sorting.units) == 1
+    assert near(peaks, sorting.times[sorting.labels == 0], 27).mean() > 0.97
+
+
+def test_quirogas_three_units(data):
+    truth = np.load(data / "quiroga" / "recording.npz")
+    times, labels = truth["spike_index"].ravel() + 23, truth["spike_class"].ravel().astype(int)
+    sorting = fdem.sort_spikes(truth["data"], 24_000)
+    scores, _ = accuracies(times, labels - labels.min(), sorting.times, sorting.labels, 15)
+    assert len(sorting.units) == 3 and scores.min() > 0.95
+
+
+def test_the_patched_cell_of_hc1_has_a_unit_to_itself(data):
+    x = np.fromfile(data / "hc1" / "wideband_5s.raw", np.int16).reshape(-1, 4)
+    troughs = np.loadtxt(data / "hc1" / "wideband_5s_true_troughs.txt")
+    sorting = fdem.sort_spikes(x, 10_000)
+    own = np.bincount(sorting.labels[near(sorting.times, troughs, 5)] + 1).argmax() - 1
+    assert near(troughs, sorting.times[sorting.labels == own], 5).all()
+    assert sorting.units["n_spikes"][own] <= len(troughs) + 1
+
+
+def test_the_cockroachs_pulse_train_is_no_good_unit(data):
+    sorting = fdem.sort_spikes(data / "cockroach" / "cockroach.wav")
+    assert says(sorting, "as a clock")
+    assert sorting.units["rate_hz"][sorting.units["verdict"] != "noise"].max() < 20
+
+
+def test_the_locusts_background_is_noted_and_its_units_outlast_a_gap(data):
+    x = np.fromfile(data / "locust_tetrode" / "locust_trial_01.raw", np.int16).reshape(-1, 4)
+    whole, third = fdem.sort_spikes(x, RATE), len(x) // 3
+    assert "faint spikes of background" in whole.notes[0]
+    for k in np.flatnonzero(whole.units["verdict"] == "good"):
+        sizes = np.abs(whole.amplitudes[whole.labels == k])
+        assert np.quantile(sizes, 0.1) > 0.75 * np.median(sizes)
+    x[2 * third :] = 0
+    with pytest.warns(UserWarning, match="Blanked"):
+        cut = fdem.sort_spikes(x, RATE)
+    assert near(whole.times[whole.times < third], cut.times, 6).mean() > 0.9

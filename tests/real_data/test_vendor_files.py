@@ -1,0 +1,115 @@
+"""Files that the systems' own software wrote, against values from other readers."""
+
+import re
+import shutil
+
+import numpy as np
+import probeinterface
+import pytest
+import spikeinterface.extractors as se
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat
+from vendor_files import assert_holds, samples
+
+import fdem
+from fdem._io.probes import read_probe
+
+pytestmark = pytest.mark.filterwarnings("default")  # the other readers' own
+
+
+@pytest.fixture
+def vendors(data):
+    return data / "vendors"
+
+
+@pytest.mark.parametrize(
+    ("name", "n_channels", "n_shanks", "microvolts"),
+    [
+        ("NP2_2013*", 120, 4, 3.02734375),
+        ("Noise*", 384, 1, 2.34375),
+        ("NP1110*", 384, 1, 2.34375),
+        ("NP2020*", 1536, 4, 3.02734375),
+        ("sample3B*.ap", 384, 1, 2.34375),
+        ("sample3B*.lf", 384, 0, 4.6875),
+        ("sampleNP2.4*g0_t0*", 384, 4, 0.762939453125),
+        ("sampleNP2.4*Version*", 384, 4, 3.02734375),
+    ],
+)
+def test_spikeglx_headers(vendors, tmp_path, name, n_channels, n_shanks, microvolts):
+    (meta,) = (vendors / "spikeglx").glob(f"{name}.meta")
+    text, path = meta.read_text(), (tmp_path / meta.name).with_suffix(".bin")
+    (x := samples(50, int(re.search(r"nSavedChans=(\d+)", text)[1]))).tofile(path)
+    path.with_suffix(".meta").write_text(re.sub(r"(?<=fileSizeBytes=)\d+", str(x.nbytes), text))
+    assert_holds(recording := fdem.open_recording(path), x[:, :n_channels])
+    assert_allclose(recording.microvolts, microvolts)
+    if n_shanks:
+        places = probeinterface.read_spikeglx(meta).contact_positions
+        assert_array_equal(recording.channel_positions, places)
+        assert len(set(recording.channel_groups)) == n_shanks
+
+
+@pytest.mark.parametrize(
+    ("name", "stream", "options"),
+    [
+        ("np1_two_recordings", None, {}),
+        (
+            "three_experiments",
+            "experiment3 ProbeC",
+            {
+                "experiment_name": "experiment3",
+                "stream_name": "Record Node 101#Neuropix-PXI-100.ProbeC",
+            },
+        ),
+    ],
+)
+def test_open_ephys_binary(vendors, name, stream, options):
+    ours = fdem.open_recording(vendors / "openephys_binary" / name, stream_name=stream)
+    theirs = se.read_openephys(vendors / "openephys_binary" / name, **options)
+    assert_holds(ours, *map(theirs.get_traces, range(theirs.get_num_segments())))
+    assert_array_equal(ours.channel_positions, theirs.get_channel_locations())
+    assert_allclose(ours.microvolts, theirs.get_channel_gains())
+    assert ours._origin.start_times_s[0] == pytest.approx(theirs.get_start_time(0))
+
+
+def test_open_ephys_legacy(data):
+    ours, theirs = fdem.open_recording(data / "openephys"), se.read_openephys(data / "openephys")
+    assert_holds(ours, theirs.get_traces())
+    assert_allclose(ours.microvolts, theirs.get_channel_gains())
+    with pytest.warns(UserWarning, match="Blanked"):  # the last record is padded
+        assert len(fdem.sort_spikes(ours).units) > 10
+
+
+def test_neuralynx(vendors):
+    recording = fdem.open_recording(vendors / "neuralynx" / "mixed_rates")
+    exported = loadmat(vendors / "neuralynx" / "LAHCu1.mat")["Samples"].T.ravel()[:187_071]
+    assert_holds(recording, -exported[:, None].astype(np.int16))
+    assert_allclose([recording.sampling_rate, *recording.microvolts], [32_000, 0.0305], rtol=1e-3)
+    with_gaps = fdem.open_recording(vendors / "neuralynx" / "gaps")
+    lengths = np.diff(with_gaps.segment_starts, append=with_gaps.n_samples)
+    assert lengths.tolist() == [5020, 3065, 2537, 939]
+
+
+def test_intan(vendors):
+    theirs = se.read_intan(vendors / "intan" / "v3.0.rhd", stream_id="0")
+    assert_holds(fdem.open_recording(vendors / "intan" / "v3.0.rhd"), theirs.get_traces())
+    x = fdem.open_recording(vendors / "intan" / "v1.5_temperature.rhd").read().astype(float)
+    # A block that was misjudged would leave a step at each of its ends.
+    steps = np.abs(np.diff(x, axis=0))
+    assert x.shape == (40_320, 32) and steps[59::60].mean() < 1.2 * steps.mean()
+
+
+def test_plexon(vendors):
+    (path,) = (vendors / "plexon").glob("*.plx")
+    ours, theirs = fdem.open_recording(path), se.read_plexon(path, stream_id="WB")
+    assert_holds(ours, theirs.get_traces())
+    assert_allclose(ours.microvolts, 1000 * theirs.get_channel_gains())  # theirs are millivolts
+
+
+def test_blackrock_neuroscope_and_a_kilosort_map(vendors, tmp_path):
+    recording = fdem.open_recording(vendors / "blackrock" / "Test_anonymized.ns3")
+    assert (recording.shape, recording.sampling_rate) == ((100, 5), 2000)
+    shutil.copy(next((vendors / "neuroscope").glob("*.xml")), tmp_path / "a.xml")
+    samples(50, 96).tofile(tmp_path / "a.dat")
+    assert np.bincount(fdem.open_recording(tmp_path / "a.dat").channel_groups).tolist() == [8] * 12
+    positions, _ = read_probe(vendors / "probes" / "NP2_kilosortChanMap.mat", 385)
+    assert np.nanmax(positions, axis=0).tolist() == [32, 2865] and np.isnan(positions[384, 0])

@@ -1,0 +1,116 @@
+"""The figures of a unit, beside SpikeInterface's, and the verdicts that rest on them."""
+
+import pickle
+
+import numpy as np
+import pytest
+import spikeinterface.core as si
+from cells import RATE, TETRODE, Scene, columns
+from numpy.testing import assert_allclose, assert_array_equal
+from spikeinterface.metrics.quality import misc_metrics
+
+from fdem._sorter.metrics.quality import Sites, unit_table
+from fdem._sorter.results.spike_table import Outcome, SpikeTable, Waveforms
+
+N_SAMPLES = 1200 * 30_000
+
+
+def table_of(trains, sizes=None, snr=9, errors=0.0):
+    labels = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
+    sizes = np.random.default_rng(0).normal(1, 0.1, len(labels)) if sizes is None else sizes
+    found = SpikeTable(np.concatenate(trains), amplitudes=sizes, labels=labels)
+    waveforms = Waveforms.everywhere(np.broadcast_to(snr, len(trains))[:, None, None])
+    outcome = Outcome(found, waveforms, {}, errors=errors)
+    return unit_table(outcome, Sites(np.ones(1), np.array([N_SAMPLES])), N_SAMPLES, 30_000)[0]
+
+
+def train(rng, hz, dead_ms=3.0):
+    times = np.cumsum(30 * dead_ms + 1 + rng.exponential(30_000 / hz, int(2500 * hz)))
+    return times[times < N_SAMPLES].astype(np.int64)
+
+
+def union(*trains):
+    """As the matcher finds it, with its dead time."""
+    times = np.sort(np.concatenate(trains))
+    return times[np.diff(times, prepend=-99) > 15]
+
+
+def test_the_estimators_are_spikeinterfaces_and_right():
+    rng = np.random.default_rng(0)
+    times = union(train(rng, 18), train(rng, 2, 0))
+    times = times[times < 0.7 * N_SAMPLES]
+    sizes = rng.normal(1, 0.2, 2 * len(times))
+    sizes = sizes[sizes > 0.8][: len(times)]
+    unit = table_of([times], sizes)[0]
+
+    sorting = si.NumpySorting.from_unit_dict({0: times}, 30_000.0)
+    recording = si.generate_recording(1, 30_000.0, [1200.0])
+    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False)
+    theirs = misc_metrics.compute_refrac_period_violations(
+        analyzer, refractory_period_ms=1.5, censored_period_ms=0.5
+    )
+    assert unit["contamination"] == pytest.approx(theirs.rp_contamination[0], rel=0.01)
+    assert unit["presence"] == misc_metrics.compute_presence_ratios(analyzer)[0] == 0.7
+    assert unit["missed"] == pytest.approx(misc_metrics.amplitude_cutoff(sizes), abs=0.01)
+    assert unit["missed"] == pytest.approx(0.16, abs=0.04)
+    whole = table_of([union(train(rng, 18), train(rng, 2, 0))])
+    assert whole["contamination"][0] == pytest.approx(0.1, abs=0.03)
+
+
+def test_even_mixtures_are_not_good_and_clean_units_are():
+    rng = np.random.default_rng(0)
+    rates = np.repeat([2, 5, 10], 10)
+    mixtures = table_of([union(train(rng, hz), train(rng, hz)) for hz in rates])
+    assert set(mixtures["verdict"]) == {"multi-unit"}
+    assert set(table_of([train(rng, hz) for hz in rates])["verdict"]) == {"good"}
+
+
+@pytest.mark.parametrize(
+    ("hz", "dead_ms", "snr", "errors", "verdict"),
+    [
+        (0.2, 3, 9, 0.01, "good"),
+        (0.2, 3, 9, 0.15, "multi-unit"),  # too few spikes to tell, and so is its isolation
+        (0.2, 3, 9, np.nan, "multi-unit"),
+        (10, 3, 9, 0.15, "good"),
+        (10, 3, 9, 0.4, "multi-unit"),
+        (10, 3, 3.5, 0, "multi-unit"),
+        (0.005, 3, 9, 0, "multi-unit"),
+        (10, 0.5, 2, 0, "noise"),
+    ],
+)
+def test_the_verdict_weighs_intervals_and_isolation(hz, dead_ms, snr, errors, verdict):
+    times = train(np.random.default_rng(0), hz, dead_ms)
+    assert table_of([times], snr=snr, errors=errors)["verdict"][0] == verdict
+
+
+def test_places_microvolts_and_a_unit_that_is_gone(tmp_path):
+    scene, places = Scene(columns(16), 15), [[0, 30], [20, 110]]
+    for place in places:
+        scene.cell(scene.train(8), scene.field(place, 200))
+    recording = si.NumpyRecording([scene.x], RATE)
+    recording.set_channel_gains(0.195)
+    sorting = scene.sort(recording)
+    assert sorting.units.dtype.names[5:] == (
+        *("verdict", "contamination", "missed", "presence", "x_um", "y_um", "amplitude_uv"),
+    )
+    assert_allclose(sorting.units[["x_um", "y_um"]].tolist(), places, atol=5)
+    assert_allclose(sorting.units["amplitude_uv"], 0.195 * abs(sorting.templates).max(axis=(1, 2)))
+    assert_array_equal(sorting.to_spikeinterface().get_property("y_um"), sorting.units["y_um"])
+
+    later = Scene(columns(16), 15, seed=1)
+    later.cell(later.train(8), later.field(places[0], 200))
+    with pytest.warns(UserWarning) as caught:
+        again = sorting.apply(later.x)
+    assert any("Unit 1: not found" in str(warning.message) for warning in caught)
+    assert again.units["verdict"].tolist() == ["good", "absent"]
+    assert np.isnan(again.units["amplitude_uv"]).all()
+    again.export(tmp_path / "phy", "phy")
+    assert "1\tunsorted" in (tmp_path / "phy" / "cluster_group.tsv").read_text()
+
+
+def test_tables_with_unknown_figures_are_equal_as_they_were():
+    units = Scene(TETRODE, 10).populate(2).sort().units
+    other = pickle.loads(pickle.dumps(units))
+    assert np.isnan(units["amplitude_uv"]).all() and (units == other).all()
+    other["snr"][1] += 1
+    assert (units != other).tolist() == [False, True] and type(units["snr"]) is np.ndarray

@@ -1,0 +1,65 @@
+"""Inputs for single stages of the sorter."""
+
+import numpy as np
+
+from fdem._io.opening import as_recording
+from fdem._sorter.job import Job
+from fdem._sorter.matching.matcher import Matcher
+from fdem._sorter.preprocessing.survey import survey
+from fdem._sorter.preprocessing.whitened import WhitenedTraces
+from fdem._sorter.templates.bank import TemplateBank
+from fdem._sorter.templates.template import SpikeStats, Template
+from fdem._threads import Threads
+
+RATE = 30_000
+
+
+def job_for(traces, depths=None):
+    depths = np.arange(traces.shape[1]) * 20.0 if depths is None else depths
+    return Job(
+        recording=as_recording(traces, RATE),
+        positions=depths[:, None],
+        band_hz=(300, 5000),
+        excluded={},
+        rng=np.random.default_rng(0),
+        threads=Threads(1),
+        executor=None,
+        progress=None,
+    )
+
+
+def whitened_traces(traces, depths=None):
+    job = job_for(traces, depths)
+    return WhitenedTraces.learn(job, survey(job))
+
+
+def template(whitened, sizes, n_spikes, peak_channel=None):
+    """Of rank 1, with these sizes on the channels; its energy is the sum of their squares."""
+    ms = (np.arange(whitened.length) - whitened.before) / whitened.per_ms
+    shape = 0.4 * np.exp(-(((ms - 0.6) / 0.4) ** 2)) - np.exp(-((ms / 0.17) ** 2))
+    peak_channel = np.argmax(sizes) if peak_channel is None else peak_channel
+    channels = whitened.channels[peak_channel]
+    footprints = np.take(sizes, channels)[None, None].astype(np.float32)
+    temporal, stats = shape[None] / np.linalg.norm(shape), SpikeStats(n_spikes, 1e-3, 0.05, 0)
+    return Template(peak_channel, temporal, footprints, np.zeros(1), np.array([n_spikes]), stats)
+
+
+def matcher_of(whitened, templates):
+    return Matcher(TemplateBank(whitened, templates, np.zeros(1), None).at_knots(0))
+
+
+class Sparse:
+    """A segment of 2^32 zeros and more, which ends in some traces."""
+
+    shape, dtype = (2**32 + 2**20, 1), np.dtype(np.int16)
+
+    def __init__(self, traces):
+        self.traces, self.start = traces, self.shape[0] - len(traces)
+
+    def read(self, start, stop):
+        out = np.zeros((stop - start, 1), np.int16)
+        if stop > self.start:
+            out[max(self.start - start, 0) :] = self.traces[
+                max(start - self.start, 0) : stop - self.start
+            ]
+        return out

@@ -1,0 +1,197 @@
+"""Small files in the acquisition systems' formats, written from their specifications."""
+
+import json
+import pickle
+import struct
+
+import numpy as np
+import probeinterface
+from numpy.testing import assert_array_equal
+
+NP2_GEOMETRY = "(NP2013,4,250,70)"
+
+
+def samples(n_samples, n_channels, seed=0):
+    return np.random.default_rng(seed).integers(-999, 999, (n_samples, n_channels), np.int16)
+
+
+def spikeglx(path, x, first_sample=0, **changes):
+    """A Neuropixels 2 file of x and a sync channel. Its sites fill two shanks, in two columns."""
+    n, whole = x.shape[1], np.column_stack([x, np.full(len(x), 64)]).astype("<i2")
+    sites = (divmod(c, n // 2) for c in range(n))
+    keys = {
+        "typeThis": "imec", "fileSizeBytes": whole.nbytes, "firstSample": first_sample,
+        "fileCreateTime": "2024-03-13T14:40:27", "nSavedChans": n + 1, "imSampRate": 30_000,
+        "imAiRangeMax": 0.62, "imMaxInt": 2048, "imDatPrb_type": 2013, "imChan0apGain": 100,
+        "snsApLfSy": f"{n},0,1", "snsSaveChanSubset": f"0:{n - 1},384",
+        "~snsGeomMap": NP2_GEOMETRY
+        + "".join(f"({shank}:{27 + 32 * (c % 2)}:{15 * (c // 2)}:1)" for shank, c in sites),
+    } | changes  # fmt: skip
+    path.parent.mkdir(parents=True, exist_ok=True)
+    whole.tofile(path)
+    lines = (f"{key}={value}\r\n" for key, value in keys.items() if value is not None)
+    path.with_suffix(".meta").write_text("".join(lines))
+    return path
+
+
+def open_ephys(folder, x, names=None, stream="Board-100.Rhythm", first_sample=0):
+    """`folder` is a recording's. Further streams may be added to it."""
+    own = folder / "continuous" / stream
+    own.mkdir(parents=True)
+    x.tofile(own / "continuous.dat")
+    np.save(own / "sample_numbers.npy", first_sample + np.arange(len(x)))
+    channels = [
+        {"channel_name": name, "bit_volts": 0.195, "units": "uV"}
+        if name.startswith("CH")
+        else {"channel_name": name, "bit_volts": 3.74e-5, "units": "V"}
+        for name in names or [f"CH{c + 1}" for c in range(x.shape[1])]
+    ]
+    path = folder / "structure.oebin"
+    structure = json.loads(path.read_text()) if path.exists() else {"continuous": []}
+    structure["continuous"].append(
+        {"folder_name": f"{stream}/", "sample_rate": 30_000, "channels": channels}
+    )
+    path.write_text(json.dumps(structure))
+    return own / "continuous.dat"
+
+
+def continuous(path, channel, x, times=None):
+    header = {"channel": f"'{channel}'", "sampleRate": 30_000, "bitVolts": 0.195}
+    text = "".join(f"header.{key} = {value};\n" for key, value in header.items())
+    layout = [("time", "<i8"), ("head", "<u2", 2), ("samples", ">i2", 1024), ("mark", "V10")]
+    records = np.zeros(len(x) // 1024, layout)
+    records["time"] = 1024 * np.arange(len(records)) if times is None else times
+    records["samples"] = x.reshape(-1, 1024)
+    path.write_bytes(text.encode().ljust(1024) + records.tobytes())
+    return path
+
+
+def ncs(path, x, rate=32_000, times=None, counts=512, inverted=False, channel=None):
+    """x fills whole records, of which only `counts` samples are valid."""
+    text = (
+        f"######## Neuralynx Data File Header\r\n-SamplingFrequency {rate}\r\n"
+        f"-ADBitVolts 0.00000003\r\n-AcqEntName {channel or path.stem}\r\n"
+        f"-InputInverted {inverted}\r\n-TimeCreated 2023/11/02 13:39:27\r\n"
+    )
+    records = np.zeros(len(x) // 512, "<u8, <u4, <u4, <u4, (512,)<i2")
+    records["f0"] = 10**9 + (np.arange(len(records)) * 512e6 / rate if times is None else times)
+    records["f2"], records["f3"], records["f4"] = rate, counts, x.reshape(-1, 512)
+    path.write_bytes(text.encode().ljust(16384, b"\0") + records.tobytes())
+    return path
+
+
+def _qt(text):
+    return struct.pack("<I", 2 * len(text)) + text.encode("utf-16-le")
+
+
+def intan(path, x, names, version=(3, 0), thermometers=0, times=None, with_blocks=True):
+    """x is uint16. A .rhd also has an auxiliary and a digital input."""
+    is_rhs, size = path.suffix == ".rhs", 128 if version[0] > 1 or path.suffix == ".rhs" else 60
+    header = struct.pack("<I2hf", 0xD69127AC if is_rhs else 0xC6912702, *version, 20_000)
+    header += bytes(60 if is_rhs else 36) + _qt("a note") + 2 * struct.pack("<i", -1)
+    header += struct.pack("<2h", thermometers, 0) + (_qt("n/a") if size == 128 else b"")
+    channels = [(name, 0, 1) for name in names] + [("A-031", 0, 0)]
+    channels += [("A-AUX1", 1, 1), ("DIN-00", 4, 1)] if with_blocks and not is_rhs else []
+    header += struct.pack("<h", 1) + _qt("Port A") + _qt("A")
+    header += struct.pack("<3h", 1, len(channels), len(names) + 1)
+    for name, kind, is_on in channels:
+        header += 2 * _qt(name) + struct.pack("<4h", 0, 0, kind, is_on) + bytes(20 + 2 * is_rhs)
+    times, blocks = np.arange(len(x)) if times is None else times, b""
+    for start in range(0, len(x) * with_blocks, size):
+        blocks += times[start : start + size].astype("<i4").tobytes()
+        blocks += x[start : start + size].T.astype("<u2").tobytes()
+        others = size * len(names) if is_rhs else size // 4 + thermometers + size
+        blocks += np.full(others, 7, "<u2").tobytes()
+    path.write_bytes(header + blocks)
+    return path
+
+
+def plexon(path, x, lengths, pause_after=None):
+    """Blocks of these lengths, with an event and a slow channel among them."""
+    header = bytearray(7504)
+    header[:8] = b"PLEX" + struct.pack("<i", 107)
+    n = x.shape[1]
+    struct.pack_into("<12i", header, 136, 40_000, 0, 1, n + 1, 32, 8, 2020, 5, 17, 9, 30, 0)
+    struct.pack_into("<2B2H", header, 202, 16, 16, 5000, 5000)
+    parts = [header, struct.pack("<32si260x", b"Event1", 1)]
+    for c in range(n + 1):
+        name, rate = (b"WB%02d" % (c + 1), 40_000) if c < n else (b"FP01", 1000)
+        parts.append(struct.pack("<32s5i244x", name, c, rate, 2, 1, 500))
+    for k, (start, length) in enumerate(zip(np.cumsum(lengths) - lengths, lengths, strict=True)):
+        time = start + 80_000 * (pause_after is not None and k > pause_after)
+        for c in range(n):
+            parts.append(struct.pack("<2HI4H", 5, 0, time, c, 0, 1, length))
+            parts.append(x[start : start + length, c].astype("<i2").tobytes())
+        parts.append(struct.pack("<2HI4H", 4, 0, time, 1, 0, 0, 0))
+        parts.append(struct.pack("<2HI4Hh", 5, 0, 40 * k, n, 0, 1, 1, k))
+    path.write_bytes(b"".join(parts))
+    return path
+
+
+def blackrock(path, x, period, labels=None):
+    """Version 2.3, whose rate is 30 kHz over the period."""
+    n = x.shape[1]
+    header = struct.pack("<8s2BI272x2I", b"NEURALCD", 2, 3, 314 + 66 * n, period, 30_000)
+    header += struct.pack("<8HI", 2020, 5, 0, 17, 9, 30, 0, 0, n)
+    for c, label in enumerate(labels or [f"elec{c + 1}" for c in range(n)]):
+        header += struct.pack("<2sH16s2B", b"CC", c + 1, label.encode(), 1, c + 1)
+        header += struct.pack("<4h16s20x", -32764, 32764, -8191, 8191, b"uV")
+    path.write_bytes(header + struct.pack("<B2I", 1, 0, len(x)) + x.astype("<i2").tobytes())
+    return path
+
+
+def neuroscope(path, x, groups, skipped=()):
+    listed = "".join(
+        "<group>"
+        + "".join(f'<channel skip="{int(c in skipped)}">{c}</channel>' for c in group)
+        + "</group>"
+        for group in groups
+    )
+    path.with_suffix(".xml").write_text(
+        f"<parameters><acquisitionSystem><nBits>16</nBits><nChannels>{x.shape[1]}</nChannels>"
+        "<samplingRate>30000</samplingRate><voltageRange>20</voltageRange>"
+        "<amplification>1000</amplification></acquisitionSystem><anatomicalDescription>"
+        f"<channelGroups>{listed}</channelGroups></anatomicalDescription></parameters>"
+    )
+    x.tofile(path)
+    return path
+
+
+def mda(path, x):
+    path.write_bytes(struct.pack("<3i2q", -4, 2, -2, x.shape[1], len(x)) + x.tobytes())
+    return path
+
+
+def nwb(path, series, positions, **session):
+    """`series` gives each one's name, and its arguments. They have the electrodes in reverse."""
+    import pynwb
+
+    file = pynwb.NWBFile(session_description="a rat in a maze", identifier="1", **session)
+    group = file.create_electrode_group("shank", "the first", "CA1", file.create_device("probe"))
+    file.add_electrode_column("label", "as on the connector")
+    for c, (x, y) in enumerate(positions[::-1]):
+        file.add_electrode(id=100 + c, group=group, location="CA1", rel_x=x, rel_y=y, label=f"e{c}")
+    for name, arguments in series.items():
+        region = file.create_electrode_table_region(list(range(len(positions)))[::-1], "all")
+        file.add_acquisition(
+            pynwb.ecephys.ElectricalSeries(name=name, electrodes=region, **arguments)
+        )
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(file)
+    return path
+
+
+def assert_holds(recording, *segments):
+    """Also in pieces that start and end anywhere, and on another process's copy."""
+    whole, lengths = np.vstack(segments), [len(segment) for segment in segments]
+    assert np.diff(recording.segment_starts, append=recording.n_samples).tolist() == lengths
+    assert_array_equal(pickle.loads(pickle.dumps(recording)).read(), whole, strict=True)
+    for start, stop in np.sort(np.random.default_rng(0).integers(len(whole) + 1, size=(30, 2))):
+        assert_array_equal(recording.read(start, stop), whole[start:stop])
+
+
+def probe_of(positions, wiring=None):
+    probe = probeinterface.Probe(ndim=2)
+    probe.set_contacts(positions)
+    probe.set_device_channel_indices(np.arange(len(positions)) if wiring is None else wiring)
+    return probe
