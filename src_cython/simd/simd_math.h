@@ -1,6 +1,6 @@
 /* exp and log on vectors, as precise as their arguments. The C library's stay scalar. */
 #pragma once
-#include "simd.h"
+#include "simd/simd.h"
 
 #if REAL_BITS == 32
 enum { MANTISSA = 23, BIAS = 127, EXP_DEGREE = 6, LOG_TERMS = 5, EXP_FLOOR = -80 };
