@@ -1,10 +1,10 @@
 """Recordings with known spikes, and how well a sorting recovers them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 
 from ._sorter.detection.peaks import pairs_within
@@ -13,6 +13,7 @@ from ._threads import spans
 _NOISE_SD = 10.0
 _PITCH_UM = 25.0
 _REFRACTORY_S = 0.004
+_WINDOW_MS = (-2.0, 4.0)  # of a narrow spike, around its trough
 
 
 class Simulation(NamedTuple):
@@ -21,6 +22,74 @@ class Simulation(NamedTuple):
     positions: NDArray  # (n_channels, 2), in micrometres
     times: NDArray
     labels: NDArray
+
+
+class Scene:
+    """A recording that is put together cell by cell, in white noise of sd 10.
+
+    Times are in seconds, places in micrometres, and `x` (n_samples, n_channels) is float32.
+    """
+
+    def __init__(
+        self, positions: NDArray, seconds: float, seed: Any = 0, rate: float = 15_000
+    ) -> None:
+        self.positions, self.seconds, self.rate = positions, seconds, rate
+        self.rng, self.trains = np.random.default_rng(seed), list[NDArray]()
+        self.x = self.rng.standard_normal((round(seconds * rate), len(positions)), np.float32)
+        self.x *= _NOISE_SD
+
+    def train(self, hz: float, start: float = 0.0, stop: float | None = None) -> NDArray:
+        stop = stop or self.seconds
+        waits = self.rng.exponential(1 / hz - _REFRACTORY_S, round(2 * hz * (stop - start)) + 9)
+        times = start + np.cumsum(waits + _REFRACTORY_S)
+        return times[times < stop - _WINDOW_MS[1] / 1000]
+
+    def field(self, place: ArrayLike, peak: float, reach_um: float = 24.0) -> NDArray:
+        """The size on each channel of a source at `place`."""
+        sizes = _falloff(self.positions - place, reach_um)
+        return peak * sizes / sizes.max()
+
+    def add(
+        self,
+        times: NDArray,
+        sizes: ArrayLike,
+        gains: ArrayLike = 1.0,
+        ms: ArrayLike = 0.15,
+        lags_ms: ArrayLike = 0.0,
+        *,
+        rebound: float = 0.3,
+        scatter: float = 0.08,
+    ) -> None:
+        """Spikes that belong to no scored cell, with troughs `ms` wide. Each spike may have its own
+        `sizes` (n_channels,), gain and width, and each channel its own lag.
+        """
+        n = len(times)
+        gains = np.asarray(gains) * (self.rng.lognormal(0, scatter, n) if scatter else np.ones(n))
+        sizes = np.broadcast_to(sizes, (n, self.x.shape[1])) * gains[:, None]
+        before, after = np.array(_WINDOW_MS) + np.array([0, np.max(lags_ms)])
+        around = np.arange(round(before * self.rate / 1000), round(after * self.rate / 1000))
+        for time, size, width in zip(times, sizes, np.broadcast_to(ms, n), strict=True):
+            rows = round(time * self.rate) + around
+            rows = rows[(rows >= 0) & (rows < len(self.x))]
+            phase = (1000 * (rows[:, None] / self.rate - time) - lags_ms) / width
+            wave = rebound * np.exp(-(((phase - 4) / 2.2) ** 2) / 2) - np.exp(-(phase**2) / 2)
+            self.x[rows[0] : rows[-1] + 1] += wave * size
+
+    def cell(self, times: NDArray, sizes: ArrayLike, **options: Any) -> None:
+        """Spikes that are scored. The `options` are those of `add`."""
+        self.add(times, sizes, **options)
+        self.trains.append(np.sort(times))
+
+    def truth(self) -> tuple[NDArray, NDArray]:
+        """The sample and the cell of each spike, in time order."""
+        times = np.rint(np.concatenate([[], *self.trains]) * self.rate).astype(np.int64)
+        labels = np.repeat(np.arange(len(self.trains)), [len(train) for train in self.trains])
+        order = np.argsort(times, kind="stable")
+        return times[order], labels[order]
+
+    def digitised(self) -> Simulation:
+        traces = np.rint(self.x, out=np.empty(self.x.shape, np.int16), casting="unsafe")
+        return Simulation(traces, self.rate, self.positions, *self.truth())
 
 
 def simulate(
@@ -33,26 +102,15 @@ def simulate(
     snr: tuple[float, float] = (10.0, 25.0),
     seed: int = 0,
 ) -> Simulation:
-    """Units along a two-column probe, in white noise; `snr` bounds their peaks, in noise sd."""
-    rng = np.random.default_rng(seed)
-    n_samples, per_ms = round(seconds * sampling_rate), sampling_rate / 1000
+    """A scene of still cells along a two-column probe; `snr` bounds their peaks, in noise sd."""
     positions = _PITCH_UM * np.column_stack(np.divmod(np.arange(n_channels), 2)[::-1])
-    traces = _NOISE_SD * rng.standard_normal((n_samples, n_channels), np.float32)
-    offsets = np.arange(-round(1.5 * per_ms), round(3.5 * per_ms))
-    trains = []
+    scene = Scene(positions, seconds, seed, sampling_rate)
     for unit in range(n_units):
-        place = positions[unit * n_channels // n_units] + rng.normal(0, 6, 2)
-        footprint = 1 / (1 + (np.linalg.norm(positions - place, axis=1) / 22) ** 2) ** 1.5
-        footprint *= _NOISE_SD * rng.uniform(*snr) / footprint.max()
-        width_ms, rebound = rng.uniform(0.1, 0.22), rng.uniform(0.2, 0.45)
-        waits = rng.exponential(1 / firing_hz - _REFRACTORY_S, round(2 * seconds * firing_hz) + 9)
-        exact = np.cumsum(waits + _REFRACTORY_S) * sampling_rate
-        exact = exact[exact < n_samples - offsets[-1] - 1]
-        trains.append(np.rint(exact).astype(np.int64))
-        for time, sample in zip(exact, trains[-1], strict=True):
-            phase = (sample + offsets - time) / (per_ms * width_ms)
-            traces[sample + offsets] += np.outer(_wave(phase, rebound), footprint)
-    return _in_order(np.rint(traces).astype(np.int16), sampling_rate, positions, trains)
+        place = positions[unit * n_channels // n_units] + scene.rng.normal(0, 6, 2)
+        sizes = scene.field(place, _NOISE_SD * scene.rng.uniform(*snr), reach_um=22)
+        ms, rebound = scene.rng.uniform(0.1, 0.22), scene.rng.uniform(0.2, 0.45)
+        scene.cell(scene.train(firing_hz), sizes, ms=ms, rebound=rebound, scatter=0)
+    return scene.digitised()
 
 
 def simulate_drift(
@@ -68,54 +126,36 @@ def simulate_drift(
     seed: int = 0,
     noise_seed: int = 0,
 ) -> Simulation:
-    """Cells that move along y by `motion(seconds, place)` micrometres, in white noise.
+    """A scene of cells that move along y by `motion(seconds, place)` micrometres.
 
     Each is a soma, and a dendrite of the other sign that follows it. Its rate and its peak, in
     noise sd, are log-uniform. `seed` makes the cells, and `noise_seed` their spikes and the noise.
     """
-    cells, rng = np.random.default_rng(seed), np.random.default_rng([seed, noise_seed, 1])
-    n_samples, per_ms = round(seconds * sampling_rate), sampling_rate / 1000
-    traces = np.empty((n_samples, len(positions)), np.int16)
-    for block in np.array_split(traces, 1 + traces.size // 2**22):
-        block[:] = np.rint(_NOISE_SD * rng.standard_normal(block.shape, np.float32))
-    offsets = np.arange(-round(1.5 * per_ms), round(3.5 * per_ms))
+    cells = np.random.default_rng(seed)
+    scene = Scene(positions, seconds, [seed, noise_seed, 1], sampling_rate)
     low, high = positions.min(axis=0), positions.max(axis=0)
-    trains = []
     for unit in range(n_units):
         soma = positions[cells.integers(len(positions))] + cells.uniform(-12, 12, 2)
         soma[1] = low[1] + (high[1] - low[1]) * (unit + cells.random()) / n_units
-        sources = np.array([soma, soma + cells.normal(0, (8, 25))])
-        heights_um, width_ms = cells.uniform(15, 35) * np.array([1, 1.5]), cells.uniform(0.1, 0.2)
+        dendrite = soma + cells.normal(0, (8, 25))
+        reach_um, ms = cells.uniform(15, 35), cells.uniform(0.1, 0.2)
         rebound, share, lag = cells.uniform((0.2, 0.1, 0.5), (0.45, 0.4, 2))
-        rate_hz, peak = np.exp(cells.uniform(*np.log([firing_hz, snr]).T))
+        hz, peak = np.exp(cells.uniform(*np.log([firing_hz, snr]).T))
 
-        waits = rng.exponential(1 / rate_hz - _REFRACTORY_S, round(2 * seconds * rate_hz) + 9)
-        at = np.cumsum(waits + _REFRACTORY_S)
-        at = at[at < seconds - 0.004]
-        at = at[is_active(unit, at)] if is_active else at
-        trains.append(np.rint(at * sampling_rate).astype(np.int64))
-        shifts = np.append(0, motion(at, soma))[:, None, None, None] * np.array([0, 1])
-        squares = ((positions - sources[:, None] - shifts) ** 2).sum(axis=3)
-        sizes = (1 + squares / heights_um[:, None] ** 2) ** -1.5 * np.array([[1], [-share]])
-        sizes *= _NOISE_SD * peak / sizes[0].max() * rng.lognormal(0, 0.1, (len(sizes), 1, 1))
-        for time, sample, size in zip(at, trains[-1], sizes[1:], strict=True):
-            phase = (sample + offsets - time * sampling_rate) / (per_ms * width_ms)
-            waves = _wave(np.column_stack([phase, (phase - lag) / 1.5]), rebound)
-            traces[sample + offsets] += np.rint(waves @ size).astype(np.int16)
-    return _in_order(traces, sampling_rate, positions, trains)
+        times = scene.train(hz)
+        times = times[is_active(unit, times)] if is_active else times
+        sites = positions - np.multiply.outer(motion(times, soma), [0, 1])[:, None]
+        gains = scene.rng.lognormal(0, 0.1, 1 + len(times))[1:] * _NOISE_SD * peak
+        gains /= _falloff(positions - soma, reach_um).max()
+        shape = {"gains": gains, "rebound": rebound, "scatter": 0}
+        scene.cell(times, _falloff(sites - soma, reach_um), ms=ms, **shape)
+        sizes = -share * _falloff(sites - dendrite, 1.5 * reach_um)
+        scene.add(times, sizes, ms=1.5 * ms, lags_ms=lag * ms, **shape)
+    return scene.digitised()
 
 
-def _wave(phase: NDArray, rebound: float) -> NDArray:
-    return rebound * np.exp(-(((phase - 4) / 2.2) ** 2) / 2) - np.exp(-(phase**2) / 2)
-
-
-def _in_order(
-    traces: NDArray, rate: float, positions: NDArray, trains: list[NDArray]
-) -> Simulation:
-    times = np.concatenate([np.empty(0, np.int64), *trains])
-    labels = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
-    order = np.argsort(times, kind="stable")
-    return Simulation(traces, rate, positions, times[order], labels[order])
+def _falloff(offsets_um: NDArray, reach_um: float) -> NDArray:
+    return (1 + (offsets_um**2).sum(axis=-1) / reach_um**2) ** -1.5
 
 
 def near(times: NDArray, others: NDArray, slack: float) -> NDArray:

@@ -1,10 +1,11 @@
-"""Recordings put together cell by cell, in white noise of sd 10."""
+"""Sorting a simulated scene, and judging the result."""
 
 import warnings
 
 import numpy as np
 
 import fdem
+from fdem import _simulation
 from fdem._simulation import accuracies
 
 RATE = 15_000
@@ -15,36 +16,10 @@ def columns(n):
     return 20.0 * np.column_stack(np.divmod(np.arange(n), 2)[::-1])
 
 
-class Scene:
-    def __init__(self, positions, seconds, seed=0, rate=RATE):
-        self.positions, self.seconds, self.rate, self.trains = positions, seconds, rate, []
-        self.rng = np.random.default_rng(seed)
-        self.x = 10 * self.rng.standard_normal((round(seconds * rate), len(positions)), np.float32)
-        self.t = np.arange(len(self.x)) / rate
-
-    def train(self, hz, start=0.0, stop=None):
-        stop = stop or self.seconds
-        waits = 0.003 + self.rng.exponential(1 / hz, round(2 * hz * (stop - start)) + 20)
-        times = start + 0.02 + waits.cumsum()
-        return times[times < stop - 0.02]
-
-    def field(self, place, peak):
-        sizes = (1 + ((self.positions - place) ** 2).sum(axis=1) / 24**2) ** -1.5
-        return peak * sizes / sizes.max()
-
-    def add(self, times, sizes, gains=1.0, ms=0.15, lags_ms=0.0):
-        """Spikes that belong to no scored cell."""
-        gains = gains * self.rng.lognormal(0, 0.08, len(times))
-        around = np.arange(-round(0.002 * self.rate), round(0.009 * self.rate))
-        for time, gain, width in zip(times, gains, np.broadcast_to(ms, len(times)), strict=True):
-            rows = int(time * self.rate) + around
-            phase = (1000 * (rows[:, None] / self.rate - time) - lags_ms) / width
-            wave = 0.3 * np.exp(-(((phase - 4) / 2) ** 2) / 2) - np.exp(-(phase**2) / 2)
-            self.x[rows] += gain * wave * np.asarray(sizes)
-
-    def cell(self, times, sizes, **options):
-        self.add(times, sizes, **options)
-        self.trains.append(np.sort(times))
+class Scene(_simulation.Scene):
+    @property
+    def t(self):
+        return np.arange(len(self.x)) / self.rate
 
     def populate(self, n, peaks=(110, 200)):
         middle, height = self.positions.mean(axis=0), np.ptp(self.positions[:, 1])
@@ -63,9 +38,7 @@ class Scene:
 
     def scores(self, found):
         """Each cell's accuracy, and its unit."""
-        times = np.rint(np.concatenate(self.trains) * self.rate).astype(np.int64)
-        labels = np.repeat(np.arange(len(self.trains)), [len(train) for train in self.trains])
-        return accuracies(times, labels, found.times, found.labels, self.rate / 2000)
+        return accuracies(*self.truth(), found.times, found.labels, self.rate / 2000)
 
     def assert_right(self, sorting, least=0.95):
         """Every cell is found, no other unit is good, and few events are left."""
