@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 
 from . import __version__
 from ._atomic import atomic_write, first_bytes
-from ._checks import as_path
+from ._checks import as_path, cause_of
+from ._leftovers import mark_leftovers, warn_of_leftovers
 
 FORMAT_VERSION = 3
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
+_TABLES = ("spikes.csv", "states.csv", "labels.csv")  # the command's, one for each kind of result
+_MOST_HEADER = 128  # bytes before a member, beyond its name; one more member takes over 128
 
 Restored = TypeVar("Restored")
 
@@ -32,8 +35,21 @@ class Saved(NamedTuple):
 
 
 def save(folder: str | os.PathLike, saved: Saved, overwrite: bool) -> None:
-    with atomic_write(as_path("folder", folder) / FILE_NAME, overwrite, is_archive) as draft:
+    path = as_path("folder", folder) / FILE_NAME
+    with atomic_write(path, overwrite, is_archive) as draft:
         write(draft, saved)
+        is_another = path.exists() and _checksums(path) != _checksums(draft)
+    if is_another:
+        tables = [table for name in _TABLES if (table := path.with_name(name)).exists()]
+        warn_of_leftovers(tables + mark_leftovers(path.parent, saved.arrays))
+
+
+def _checksums(path: Path) -> dict[str, int]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {m.filename: m.CRC for m in archive.infolist() if m.filename != _MANIFEST}
+    except Exception:  # a damaged one fails in many ways
+        return {}
 
 
 def is_archive(path: Path) -> bool:
@@ -44,6 +60,7 @@ def is_archive(path: Path) -> bool:
 
 def write(path: Path, saved: Saved) -> None:
     manifest = {"format_version": FORMAT_VERSION, "fdem_version": __version__, "kind": saved.kind}
+    manifest["arrays"] = list(saved.arrays)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest | saved.facts, indent=1, default=_plain))
         for name, array in saved.arrays.items():
@@ -61,19 +78,32 @@ def load(folder: str | os.PathLike, restore: Callable[[Saved], Restored]) -> Res
             with zipfile.ZipFile(file) as archive:
                 facts = json.loads(archive.read(_MANIFEST))
                 if (version := int(facts["format_version"])) <= FORMAT_VERSION:
-                    names = [name for name in archive.namelist() if name.endswith(".npy")]
-                    arrays = {name[:-4]: _read_array(archive, name) for name in names}
-                    return restore(Saved(facts["kind"], facts, arrays))
+                    return restore(Saved(facts["kind"], facts, _read_arrays(archive, facts)))
         except (MemoryError, ImportError):
             raise
         except Exception as error:  # zip, JSON and .npy each fail in many ways
             raise ValueError(
-                f"{path} is truncated, damaged or not fdem's ({error!r}); copy or save it again"
+                f"{path} is truncated, damaged or not fdem's ({cause_of(error)}); copy or save it "
+                "again"
             ) from None
     raise ValueError(
         f"{path} has format {version}, from fdem {facts.get('fdem_version')}, and this fdem "
         f"reads up to format {FORMAT_VERSION}; upgrade fdem"
     )
+
+
+def _read_arrays(archive: zipfile.ZipFile, facts: dict[str, Any]) -> dict[str, NDArray]:
+    """A zip's directory has no checksum, and one wrong bit in it can rename or hide members."""
+    members = sorted(archive.infolist(), key=lambda member: member.header_offset)
+    for member in members:
+        archive.open(member).close()  # compares its name with that in its own header
+    last = members[-1]
+    if archive.start_dir - last.header_offset - last.compress_size > _MOST_HEADER + len(
+        last.filename
+    ):
+        raise ValueError("its directory ends too soon")
+    names = [member.filename[:-4] for member in members if member.filename.endswith(".npy")]
+    return {name: _read_array(archive, f"{name}.npy") for name in facts.get("arrays", names)}
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray:

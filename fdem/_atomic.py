@@ -1,17 +1,20 @@
 """Atomic writes: a file appears whole or not at all, and replaces only one that fdem wrote."""
 
 import os
+import shutil
+import sys
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+if sys.platform != "win32":
+    import fcntl
 
 Recogniser = Callable[[Path], bool]  # whether a file's content is fdem's
 
-
-def draft_of(path: Path) -> Path:
-    """A hidden name beside `path`, with its suffix, that no other thread or process has."""
-    return path.with_name(f".{uuid.uuid4().hex[:8]}.partial.{path.name}")
+_DRAFTS = ".fdem-{}.partial"
+_LOCK = ".lock"  # in a folder of drafts; its writer holds it for as long as it lives
 
 
 def is_ours(path: Path, recognise: Recogniser) -> bool:
@@ -38,14 +41,74 @@ def check_replaceable(path: Path, overwrite: bool, recognise: Recogniser) -> Non
 def atomic_write(path: Path, overwrite: bool, recognise: Recogniser) -> Iterator[Path]:
     """A place to write, which becomes `path` only once it is whole."""
     check_replaceable(path, overwrite, recognise)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_of(path)
+    with drafts_in(path.parent) as drafts:
+        yield drafts / path.name
+        flush_to_disk(drafts / path.name)
+        with alone_in(path.parent):
+            check_replaceable(path, overwrite, recognise)  # another writer may have been quicker
+            (drafts / path.name).replace(path)
+
+
+@contextmanager
+def drafts_in(folder: Path) -> Iterator[Path]:
+    """A hidden folder of this writer's own. Those that killed writers left are cleared."""
+    folder.mkdir(parents=True, exist_ok=True)
+    drafts = folder / _DRAFTS.format(uuid.uuid4().hex[:8])
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, drafts, ignore_errors=True)
+        with alone_in(folder):
+            for abandoned in filter(_is_abandoned, folder.glob(_DRAFTS.format("?" * 8))):
+                shutil.rmtree(abandoned, ignore_errors=True)
+            drafts.mkdir()
+            _hold(stack.enter_context(open(drafts / _LOCK, "ab")).fileno())
+        yield drafts
+
+
+def _is_abandoned(drafts: Path) -> bool:
     try:
-        yield draft
-        flush_to_disk(draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        if sys.platform == "win32":
+            (drafts / _LOCK).unlink(missing_ok=True)  # which fails while it is open
+        else:
+            with open(drafts / _LOCK, "ab") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def _hold(descriptor: int) -> None:
+    """Until it is closed. Some network file systems have no locks."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+
+
+@contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Other writers wait, so that what is checked here still holds when files are moved."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # Windows does not open folders
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            _hold(descriptor)
+        yield
+
+
+def swap(old: Iterable[Path], new: Sequence[Path], folder: Path) -> None:
+    """Remove the old files, and then move the new ones into `folder`. Ctrl-C waits for the end."""
+    remaining = list(old)
+
+    def go_on() -> None:
+        while remaining:
+            remaining[0].unlink(missing_ok=True)
+            del remaining[0]
+        for draft in filter(Path.exists, new):
+            draft.replace(folder / draft.name)
+
+    try:
+        go_on()
+    except KeyboardInterrupt:
+        go_on()
+        raise
 
 
 def flush_to_disk(path: Path) -> None:

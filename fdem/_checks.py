@@ -1,6 +1,7 @@
 """Checks of what users pass in. Each error names the cause and the remedy."""
 
 import os
+import struct
 import sys
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -66,6 +67,19 @@ def listing(indices: ArrayLike, most: int = 10) -> str:
     numbers = np.ravel(indices)
     rest = f" and {len(numbers) - most} more" if len(numbers) > most else ""
     return ", ".join(map(str, numbers[:most])) + rest
+
+
+def cause_of(error: Exception) -> str:
+    """For a message: the error's own words, if they were written for users."""
+    if isinstance(error, KeyError) and error.args and isinstance(error.args[0], str):
+        return error.args[0] if " " in error.args[0] else f"it lacks {error.args[0]}"
+    if isinstance(error, MemoryError):
+        return "there is not enough memory"
+    if isinstance(error, EOFError | struct.error):
+        return "it ends too soon"
+    if isinstance(error, LookupError | TypeError | AttributeError | ArithmeticError):
+        return "its content is not as expected"
+    return " ".join(str(error).split()) or "its content is not as expected"
 
 
 def random_generator(random_state: Any) -> np.random.Generator:

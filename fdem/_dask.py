@@ -1,6 +1,7 @@
 """Running on a Dask cluster."""
 
 import pickle
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 from ._blas import single_threaded_blas
 from ._extras import require
 from ._threads import Result, Task
+
+_PATIENCE_S = 5.0  # longer than a local worker takes to restart
 
 
 class DaskWorkers:
@@ -30,9 +33,25 @@ class DaskWorkers:
         for task in tasks:
             pending.append(self._client.submit(_run, shipped, pickle.dumps(task), pure=False))
             if len(pending) > in_flight:
-                yield pending.popleft().result()
+                yield self._result(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield self._result(pending.popleft())
+
+    def _result(self, future: Any) -> Any:
+        """Waits on without workers, since a batch queue may yet bring some."""
+        wait, is_told = require("distributed", "dask").wait, False
+        while not future.done():
+            try:
+                wait(future, timeout=_PATIENCE_S)
+            except TimeoutError:
+                if not is_told and not self._client.nthreads():
+                    is_told = True
+                    warnings.warn(
+                        "the Dask cluster has no workers, and fdem is waiting for one; start "
+                        "workers, or interrupt this and run it without the cluster",
+                        stacklevel=2,
+                    )
+        return future.result()
 
 
 class _Parcel:

@@ -12,13 +12,13 @@ from .._mixture.spectral_mixture import SpectralMixture
 from .._report.clusters import cluster_report, cycles, telling_views
 from .._tables.options import TableOptions
 from .._tables.series import NamedSeries, read_series
-from .output import check_folder, csv_file, write_together
+from .output import REPORT, Output, csv_file
 
 _MOST_NAMED = 20
 
 
 def run(arguments: Namespace) -> None:
-    check_folder(arguments.out, arguments.overwrite, ["labels.csv", "spectra.csv", "report.html"])
+    output = Output(arguments.out, arguments.overwrite, ["labels.csv", "spectra.csv", REPORT])
     options = TableOptions(**{f.name: getattr(arguments, f.name) for f in fields(TableOptions)})
     with warnings.catch_warnings(record=True) as caught:
         series = read_series(arguments.table, options)
@@ -45,22 +45,15 @@ def run(arguments: Namespace) -> None:
     }
     files = {
         "spectra.csv": csv_file(spectra | {f"cluster_{k}": model.spectra_[k] for k in clusters}),
-        "report.html": [
-            cluster_report(
-                f"Clusters in {arguments.table.name}",
-                series,
-                model,
-                probabilities,
-                notes + cautions,
-            )
-        ],
     }
     if series.skipped:
         names, reasons = zip(*series.skipped, strict=True)
         files["skipped.csv"] = csv_file({"name": names, "reason": reasons})
     shares = {f"probability_{k}": probabilities[:, k].round(6) for k in clusters}
     files["labels.csv"] = csv_file({"name": series.names, "cluster": labels} | shares)
-    write_together(arguments.out, model._to_saved(), files)
+    output.save(model._to_saved(), files)
+    title = f"Clusters in {arguments.table.name}"
+    output.add_report(lambda: cluster_report(title, series, model, probabilities, notes + cautions))
 
     for name, reason in series.skipped[:_MOST_NAMED]:
         warnings.warn(f"skipped {name}, which has {reason}", stacklevel=1)
@@ -75,7 +68,8 @@ def run(arguments: Namespace) -> None:
         members = [series.names[i] for i in np.flatnonzero(labels == k)]
         print(f"cluster {k}: {len(members)} series; cycles: {cycles(model, k, series.time_unit)}")
         print(f"  {listing(members, 8)}")
-    print(f"\nWrote {', '.join(sorted(files))} to {arguments.out}")
+    output.close()
+    print(f"\nWrote {', '.join(sorted([*files, REPORT]))} to {arguments.out}")
 
 
 def _first_copies(series: NamedSeries) -> list[int]:

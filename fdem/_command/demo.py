@@ -10,14 +10,14 @@ from .._io.opening import as_recording
 from .._simulation import accuracies
 from .._sorter.run import run as run_sorter
 from . import samples
-from .output import check_folder
+from .output import Output
 from .spikes import file_names, write_spikes
 from .terminal import progress_bar, summary
 
 
 def run(arguments: Namespace) -> None:
     folder = arguments.out or Path(tempfile.mkdtemp(prefix="fdem-demo-"))
-    check_folder(folder, arguments.overwrite, file_names(arguments))
+    output = Output(folder, arguments.overwrite, file_names(arguments))
     truth = samples.drifting_probe()
     recording = as_recording(truth.traces, truth.sampling_rate)
     print(
@@ -42,7 +42,8 @@ def run(arguments: Namespace) -> None:
     for cell, (score, partner) in enumerate(zip(scores, partners, strict=True)):
         outcome = f"is unit {partner}, accuracy {score:.1%}" if partner >= 0 else "was not found"
         print(f"  cell {cell} {outcome}")
-    write_spikes(sorting, recording, folder, "Units in the demo" if arguments.report else None)
+    write_spikes(sorting, recording, output, "Units in the demo" if arguments.report else None)
+    output.close()
     print(f"\nWrote the result to {folder}" + "; open report.html there" * arguments.report)
     if samples.write(folder / "samples", truth):
         print(

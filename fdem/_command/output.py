@@ -2,30 +2,132 @@
 
 import csv
 import io
+import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._archive import FILE_NAME, Saved, is_archive, write
-from .._atomic import check_replaceable, draft_of, first_bytes, flush_to_disk, is_ours
+from .._atomic import (
+    alone_in,
+    atomic_write,
+    check_replaceable,
+    drafts_in,
+    first_bytes,
+    flush_to_disk,
+    is_ours,
+    swap,
+)
+from .._checks import cause_of
+from .._leftovers import mark_leftovers, mark_of, warn_of_leftovers
 from .._threads import spans
 
+REPORT = "report.html"
 # How each file starts. The first three each mark a whole result, so they are the first to go and
 # the last to come.
 _STARTS = {
     "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?\n",
     "labels.csv": rb"name,cluster(,probability_\d+)+\n",
     "states.csv": rb"start,stop,state,start_s,stop_s\n",
-    "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+_uv)?\n",
+    "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+)?\n",
     "spectra.csv": rb"frequency,period_[^,\n]+(,cluster_\d+)+\n",
     "skipped.csv": rb"name,reason\n",
-    "report.html": rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys',
+    REPORT: rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys',
 }
-_NAMES = (*_STARTS, FILE_NAME)
+
+
+class Output:
+    """A command's folder. The result is saved first, so that nothing that follows can lose it."""
+
+    def __init__(self, folder: Path, overwrite: bool, names: Iterable[str]) -> None:
+        """Fails before the work, not after it, if files of these names cannot be written."""
+        self.folder, self._overwrite = folder, overwrite
+        self._failures: list[str] = []
+        self._leftovers: list[Path] = []
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"{nearest} is a file; give --out a folder")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise PermissionError(f"{nearest} cannot be written to; give --out another folder")
+        self._check(names)
+
+    def save(self, saved: Saved, tables: Mapping[str, Iterable[str]]) -> None:
+        """Write the saved form and each table's text; the last table is the last to appear."""
+        try:
+            with drafts_in(self.folder) as drafts:
+                write(drafts / FILE_NAME, saved)
+                for name, text in tables.items():
+                    _write_text(drafts / name, text)
+                for name in (FILE_NAME, *tables):
+                    flush_to_disk(drafts / name)
+                with alone_in(self.folder):
+                    self._step_aside_if_taken(tables)
+                    # The saved form is replaced in one step, so that there always is one.
+                    old = [path for path in self._earlier() if path.name != FILE_NAME]
+                    swap(old, [drafts / name for name in (FILE_NAME, *tables)], self.folder)
+        except OSError as error:
+            raise OSError(
+                f"could not write to {self.folder} ({error.strerror}); make room, or give another "
+                "--out"
+            ) from error
+        self._leftovers = mark_leftovers(self.folder, saved.arrays)
+
+    def add(self, name: str, write: Callable[[Path], None]) -> None:
+        """A report or an export, whose failure costs only itself."""
+        try:
+            write(self.folder / name)
+        except Exception as error:  # other libraries draw and write these
+            self._failures.append(
+                f"the result is saved in {self.folder}, but {name} could not be written: "
+                + cause_of(error)
+            )
+
+    def add_report(self, make: Callable[[], str]) -> None:
+        def write(path: Path) -> None:
+            page = make()
+            with atomic_write(path, self._overwrite, _is_result) as draft:
+                _write_text(draft, [page])
+
+        self.add(REPORT, write)
+
+    def close(self) -> None:
+        """Tell of what was left from an earlier result, and fail if anything went wrong."""
+        warn_of_leftovers(path for path in self._leftovers if mark_of(path).exists())
+        if self._failures:
+            raise OSError(". And ".join(self._failures))
+
+    def _check(self, names: Iterable[str]) -> None:
+        for name in (*names, FILE_NAME):
+            check_replaceable(self.folder / name, True, _is_result)
+        if not self._overwrite and (earlier := self._earlier()):
+            raise FileExistsError(f"{earlier[0]} exists; give another --out, or add --overwrite")
+
+    def _earlier(self) -> list[Path]:
+        paths = (self.folder / name for name in (*_STARTS, FILE_NAME))
+        return [path for path in paths if is_ours(path, _is_result)]
+
+    def _step_aside_if_taken(self, names: Iterable[str]) -> None:
+        try:
+            self._check(names)
+        except FileExistsError:
+            taken, self.folder = self.folder, _new_folder_in(self.folder)
+            self._failures.append(
+                f"another run or program wrote to {taken} meanwhile, and its files are kept; "
+                f"this run's result is in {self.folder}"
+            )
+
+
+def _new_folder_in(folder: Path) -> Path:
+    numbers = itertools.count(1)
+    while True:
+        with suppress(FileExistsError):
+            (new := folder / f"other-result-{next(numbers)}").mkdir()
+            return new
 
 
 def _is_result(path: Path) -> bool:
@@ -34,46 +136,10 @@ def _is_result(path: Path) -> bool:
     return bool(re.match(_STARTS[path.name], first_bytes(path, 1 << 16)))
 
 
-def check_folder(folder: Path, overwrite: bool, names: Iterable[str]) -> None:
-    """Fail before the work, not after it, if these files and the saved form cannot be written."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise NotADirectoryError(f"{nearest} is a file; give --out a folder")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise PermissionError(f"{nearest} cannot be written to; give --out another folder")
-    for name in (*names, FILE_NAME):
-        check_replaceable(folder / name, True, _is_result)
-    if not overwrite and (earlier := _earlier_result(folder)):
-        raise FileExistsError(f"{earlier[0]} exists; give another --out, or add --overwrite")
-
-
-def _earlier_result(folder: Path) -> list[Path]:
-    return [folder / name for name in _NAMES if is_ours(folder / name, _is_result)]
-
-
-def write_together(folder: Path, saved: Saved, files: Mapping[str, Iterable[str]]) -> None:
-    """Write the saved form and each file's text; the last file is the last to appear."""
-    check_folder(folder, True, files)  # again, as a sort takes a while
-    folder.mkdir(parents=True, exist_ok=True)
-    drafts = {name: draft_of(folder / name) for name in (FILE_NAME, *files)}
-    try:
-        write(drafts[FILE_NAME], saved)
-        for name, text in files.items():
-            with open(drafts[name], "w", encoding="utf-8", newline="") as file:
-                file.writelines(text)
-        for draft in drafts.values():
-            flush_to_disk(draft)
-        for path in _earlier_result(folder):
-            path.unlink()
-        for name, draft in drafts.items():
-            draft.replace(folder / name)
-    except OSError as error:
-        raise OSError(
-            f"could not write to {folder} ({error.strerror}); make room, or give another --out"
-        ) from error
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+def _write_text(path: Path, text: Iterable[str]) -> None:
+    """A file's name may hold bytes that are no UTF-8."""
+    with open(path, "w", encoding="utf-8", errors="replace", newline="") as file:
+        file.writelines(text)
 
 
 def csv_file(columns: Mapping[str, Sequence | NDArray]) -> Iterator[str]:

@@ -4,11 +4,12 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Iterable
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
 from .._io.recording import Recording
+from .._leftovers import EXPORT_NAMES
 from .._loading import load
 from .._sorter.exports.nwb import check_nwb
 from .._sorter.exports.phy import check_phy
@@ -17,18 +18,18 @@ from .._sorter.reuse import rerun
 from .._sorter.run import run as run_sorter
 from .._sorter.sorting import WRITERS
 from .info import named_recording
-from .output import check_folder, csv_file, write_together
+from .output import REPORT, Output, csv_file
 from .scheduler import client_of
 from .terminal import progress_bar, summary
 
-_EXPORTS = {"phy": ("phy", check_phy), "nwb": ("units.nwb", check_nwb)}
+_CHECKS = {"phy": check_phy, "nwb": check_nwb}
 
 
 def run(arguments: Namespace) -> None:
     earlier = _earlier_sorting(arguments)
     recording = named_recording(arguments)
-    check_folder(arguments.out, arguments.overwrite, file_names(arguments))
-    for name, check in (_EXPORTS[to] for to in arguments.export):
+    output = Output(arguments.out, arguments.overwrite, file_names(arguments))
+    for name, check in ((EXPORT_NAMES[to], _CHECKS[to]) for to in arguments.export):
         if os.path.lexists(arguments.out / name) and not arguments.overwrite:
             raise FileExistsError(
                 f"{arguments.out / name} exists; give another --out, or add --overwrite"
@@ -58,36 +59,41 @@ def run(arguments: Namespace) -> None:
             )
     seconds = time.perf_counter() - started
     title = f"Units in {arguments.files[0].absolute().name}" if arguments.report else None
-    write_spikes(result, recording, arguments.out, title)
-    print(summary(result, seconds))
-    print(f"Wrote the result to {arguments.out}")
+    write_spikes(result, recording, output, title)
     for to in arguments.export:
         options = {"n_threads": arguments.threads} if to == "phy" else {}
-        path = arguments.out / _EXPORTS[to][0]
-        WRITERS[to](result, recording, path, arguments.overwrite, **options)
+        write = partial(WRITERS[to], result, recording, overwrite=arguments.overwrite, **options)
+        output.add(EXPORT_NAMES[to], write)
+    print(summary(result, seconds))
+    output.close()
+    print(f"Wrote the result to {arguments.out}")
 
 
 def file_names(arguments: Namespace) -> list[str]:
     units = ["units.csv"] * (arguments.command != "detect")
-    return ["spikes.csv", *units, *["report.html"] * arguments.report]
+    return ["spikes.csv", *units, *[REPORT] * arguments.report]
 
 
-def write_spikes(result: Spikes, recording: Recording, folder: Path, title: str | None) -> None:
+def write_spikes(result: Spikes, recording: Recording, output: Output, title: str | None) -> None:
     """With a `title`, a sorting gets its report."""
     spikes = {"sample": result.times, "time_s": (result.times / result.sampling_rate).round(6)}
-    files: dict[str, Iterable[str]] = {}
+    tables: dict[str, Iterable[str]] = {}
     if isinstance(result, SortedSpikes):
         spikes["unit"] = result.labels
         fields = {name: result.units[name] for name in result.units.dtype.names or ()}
-        files["units.csv"] = csv_file({"unit": np.arange(len(result.units)), **fields})
-        if title:
-            from .._report.sorting import sorting_report  # Matplotlib is slow to import
-
-            files["report.html"] = [sorting_report(title, result, recording)]
+        tables["units.csv"] = csv_file({"unit": np.arange(len(result.units)), **fields})
     spikes["channel"] = result.channels
     if len(result.segment_starts) > 1:
         spikes |= {"segment": result.segments, "segment_sample": result.segment_times}
-    write_together(folder, result._to_saved(), files | {"spikes.csv": csv_file(spikes)})
+    output.save(result._to_saved(), tables | {"spikes.csv": csv_file(spikes)})
+    if title and isinstance(result, SortedSpikes):
+        output.add_report(partial(_report, title, result, recording))
+
+
+def _report(title: str, sorting: SortedSpikes, recording: Recording) -> str:
+    from .._report.sorting import sorting_report  # Matplotlib is slow to import
+
+    return sorting_report(title, sorting, recording)
 
 
 def _earlier_sorting(arguments: Namespace) -> SortedSpikes | None:

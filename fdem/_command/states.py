@@ -5,16 +5,17 @@ from argparse import Namespace
 
 import numpy as np
 
+from .._io.recording import Recording
 from .._states.api import find_states
 from .._states.result import States
 from .._states.sources import as_signals
-from .output import check_folder, csv_file, write_together
+from .output import REPORT, Output, csv_file
 from .scheduler import client_of
 
 
 def run(arguments: Namespace) -> None:
-    check_folder(
-        arguments.out, arguments.overwrite, ["states.csv", *["report.html"] * arguments.report]
+    output = Output(
+        arguments.out, arguments.overwrite, ["states.csv", *[REPORT] * arguments.report]
     )
     recording = as_signals(
         arguments.files,
@@ -34,18 +35,23 @@ def run(arguments: Namespace) -> None:
             n_threads=arguments.threads,
             executor=client,
         )
-    seconds, rate, files = time.perf_counter() - started, states.sampling_rate, {}
-    if arguments.report:
-        from .._report.states import states_report  # Matplotlib is slow to import
-
-        title = f"States in {arguments.files[0].absolute().name}"
-        files["report.html"] = [states_report(title, states, recording)]
+    seconds, rate = time.perf_counter() - started, states.sampling_rate
     runs = {"start": states.starts, "stop": states.stops, "state": states.labels}
     runs |= {"start_s": (states.starts / rate).round(6), "stop_s": (states.stops / rate).round(6)}
-    write_together(arguments.out, states._to_saved(), files | {"states.csv": csv_file(runs)})
+    output.save(states._to_saved(), {"states.csv": csv_file(runs)})
+    if arguments.report:
+        title = f"States in {arguments.files[0].absolute().name}"
+        output.add_report(lambda: _report(title, states, recording))
     print(f"Read {repr(recording)[len('<Recording: ') : -1]}; it took {seconds:.2f} s.")
     print(_summary(states))
+    output.close()
     print(f"Wrote the result to {arguments.out}")
+
+
+def _report(title: str, states: States, recording: Recording) -> str:
+    from .._report.states import states_report  # Matplotlib is slow to import
+
+    return states_report(title, states, recording)
 
 
 def _summary(states: States) -> str:

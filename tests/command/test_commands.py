@@ -140,7 +140,7 @@ def test_a_failed_write_keeps_the_earlier_result(traces, tmp_path, monkeypatch, 
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
 
-@pytest.mark.parametrize("fatal_call", [*map(slow, range(3)), 3])
+@pytest.mark.parametrize("fatal_call", [*map(slow, range(2)), 2])
 def test_a_kill_while_writing_leaves_no_result_that_looks_whole(traces, tmp_path, fatal_call):
     code = f"""
 import itertools, os, signal, sys
@@ -158,6 +158,7 @@ main(sys.argv[1:])
     assert not (tmp_path / "out" / "spikes.csv").exists()
     assert main([*words, "--overwrite"]) == 0
     assert len(table("out/spikes.csv")) == len(fdem.load("out")) > 150
+    assert not list((tmp_path / "out").glob(".*"))
 
 
 def test_bench_checks_every_contender_and_reports_ratios(monkeypatch, capsys):

@@ -180,3 +180,26 @@ def test_pickles_from_the_release_still_predict_and_learn(name):
     assert model.selection_.chosen == model.n_clusters_ > 1
     if name != "slowness":
         assert_array_equal(model.partial_fit(X).labels_, classes)
+
+
+@given(place=st.floats(0, 1, exclude_max=True), bit=st.integers(0, 7))
+def test_a_wrong_bit_in_the_directory_is_refused_or_harmless(saved, tmp_path, place, bit):
+    content = bytearray((saved / "fdem.npz").read_bytes())
+    with zipfile.ZipFile(saved / "fdem.npz") as archive:
+        content[archive.start_dir + int(place * (len(content) - archive.start_dir))] ^= 1 << bit
+    (tmp_path / "fdem.npz").write_bytes(content)
+    try:
+        loaded = fdem.load(tmp_path)
+    except ValueError as error:
+        assert "truncated, damaged or not fdem's" in str(error)
+    else:
+        assert_equal(loaded._to_saved().arrays, fdem.load(saved)._to_saved().arrays)
+
+
+def test_an_archive_that_lacks_a_member_is_refused(saved, tmp_path):
+    whole, part = zipfile.ZipFile(saved / "fdem.npz"), zipfile.ZipFile(tmp_path / "fdem.npz", "w")
+    with whole, part:
+        for name in set(whole.namelist()) - {"sorter/step.npy"}:
+            part.writestr(name, whole.read(name))
+    with pytest.raises(ValueError, match=r"damaged .*sorter/step.npy"):
+        fdem.load(tmp_path)

@@ -128,3 +128,15 @@ def test_the_commands_keep_a_users_file_that_has_a_results_name(command, needed,
     Path("out", other).write_text("mine")
     assert main([*command, *OUT]) == main([*command, *OUT]) == 0
     assert Path("out", other).read_text() == "mine"
+
+
+def test_an_export_is_still_fdems_where_lines_end_as_on_windows(sorting, monkeypatch):
+    def write_text(path, text, encoding=None, errors=None, newline=None):
+        return plain(path, text, encoding, errors, "\r\n" if newline is None else newline)
+
+    plain = Path.write_text
+    monkeypatch.setattr(Path, "write_text", write_text)
+    sorting.export("out/phy", "phy")
+    before = contents()
+    sorting.export("out/phy", "phy", overwrite=True)
+    assert contents().keys() == before.keys()

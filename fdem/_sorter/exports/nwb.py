@@ -14,6 +14,7 @@ from ... import __version__
 from ..._atomic import atomic_write, check_replaceable
 from ..._extras import require
 from ..._io.recording import Recording
+from ..._leftovers import mark_of
 from ..detection.peaks import members
 from ..results.spikes import SortedSpikes
 from .nwb_source import from_source
@@ -101,6 +102,7 @@ def export_nwb(
             io.write(file)
         with require("h5py", "nwb").File(draft, "r+") as written:
             written.attrs[_OUTLINE] = _outline(written)
+    mark_of(path).unlink(missing_ok=True)
 
 
 def _bare_file(pynwb: Any, clock_zero: str | None) -> Any:

@@ -2,15 +2,23 @@
 
 import os
 import re
-import shutil
 import warnings
 import zlib
 from pathlib import Path
 
 import numpy as np
 
-from ..._atomic import check_replaceable, draft_of, first_bytes, flush_to_disk, is_ours
+from ..._atomic import (
+    alone_in,
+    check_replaceable,
+    drafts_in,
+    first_bytes,
+    flush_to_disk,
+    is_ours,
+    swap,
+)
 from ..._io.recording import Recording
+from ..._leftovers import mark_of
 from ..._threads import Threads
 from ..results.spikes import SortedSpikes
 from .phy_files import FILES, write_files
@@ -63,24 +71,22 @@ def export_phy(
             stacklevel=3,
         )
     is_new = not folder.exists()
-    draft = draft_of(folder if is_new else folder / "export")
-    draft.mkdir(parents=True)
-    try:
+    with drafts_in(folder.parent if is_new else folder) as drafts:
+        (draft := drafts / "export").mkdir()
         with Threads(n_threads) as threads:
             write_files(sorting, recording, draft, threads)
         names = [name for name in FILES if (draft / name).exists()]
-        (draft / _CHECKSUMS).write_text("".join(f"{_checksum(draft / n)}\n" for n in names))
+        checksums = "".join(f"{_checksum(draft / name)}\n" for name in names)
+        (draft / _CHECKSUMS).write_bytes(checksums.encode())
         for file in draft.iterdir():
             flush_to_disk(file)
-        if is_new:
-            draft.rename(folder)
-            return
-        for name in reversed(FILES):
-            (folder / name).unlink(missing_ok=True)
-        for name in (_CHECKSUMS, *names):
-            (draft / name).replace(folder / name)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        with alone_in(drafts.parent):
+            check_phy(folder, overwrite)  # again, as an export takes a while
+            if folder.exists():
+                old = [mark_of(folder), *(folder / name for name in reversed(FILES))]
+                swap(old, [draft / name for name in (_CHECKSUMS, *names)], folder)
+            else:
+                draft.rename(folder)
 
 
 def _checksum(path: Path) -> str:

@@ -56,9 +56,10 @@ def write_files(
             *zip(range(len(sorting.units)), *table.values(), strict=True),
         ]
         text = "".join("\t".join(map(str, row)) + "\n" for row in rows)
-        (folder / f"cluster_{name}.tsv").write_text(text)
+        (folder / f"cluster_{name}.tsv").write_bytes(text.encode())
     settings |= {"offset": 0, "sample_rate": sorting.sampling_rate, "hp_filtered": False}
-    (folder / "params.py").write_text("".join(f"{k} = {v!a}\n" for k, v in settings.items()))
+    lines = (f"{name} = {value!a}\n" for name, value in settings.items())
+    (folder / "params.py").write_bytes("".join(lines).encode())
 
 
 def _at_least_two(rows: NDArray) -> NDArray:

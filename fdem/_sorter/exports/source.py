@@ -34,6 +34,9 @@ def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | Non
 
 
 def _fits(sorting: SortedSpikes, recording: Recording) -> bool:
+    """Releases differ in where they see a file's clock jump."""
+    arguments = sorting._source.opened_with
     return recording.shape == (sorting.n_samples, sorting._n_channels) and (
-        recording.segment_starts.tolist() == sorting.segment_starts.tolist()
+        (recording._origin.stream is not None and recording._origin.opened_with == arguments)
+        or recording.segment_starts.tolist() == sorting.segment_starts.tolist()
     )

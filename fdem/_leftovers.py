@@ -1,0 +1,65 @@
+"""Exports of an earlier result that lie beside a new one. They may be curated, so they stay."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._extras import require
+
+EXPORT_NAMES = {"phy": "phy", "nwb": "units.nwb"}  # as the command gives them
+_MARK = "FROM_ANOTHER_RESULT.txt"
+
+
+def mark_of(export: Path) -> Path:
+    return export / _MARK if export.is_dir() else export.with_name(f"{export.name}.{_MARK}")
+
+
+def mark_leftovers(folder: Path, arrays: Mapping[str, NDArray]) -> list[Path]:
+    """Mark the exports in `folder` that hold other spikes than these saved arrays."""
+    phy, nwb = (folder / name for name in EXPORT_NAMES.values())
+    found = [(phy, _phy_holds)] * (phy / "params.py").is_file() + [(nwb, _nwb_holds)] * nwb.exists()
+    leftovers = [export for export, holds in found if not _is_of(export, holds, arrays)]
+    for export, _ in found:
+        with suppress(OSError):  # the warning still says it
+            if export not in leftovers:
+                mark_of(export).unlink(missing_ok=True)
+            elif not mark_of(export).exists():
+                text = f"{export.name} is not an export of the result that is now in {folder.name}."
+                mark_of(export).write_text(text + "\n", "utf-8", "replace")
+    return leftovers
+
+
+def warn_of_leftovers(paths: Iterable[Path]) -> None:
+    for path in paths:
+        warnings.warn(
+            f"{path} belongs to another result than the one now saved beside it, and is kept; "
+            "move it away, or write it again",
+            stacklevel=4,
+        )
+
+
+def _is_of(export: Path, holds: Callable[..., bool], arrays: Mapping[str, NDArray]) -> bool:
+    try:
+        kept = arrays["labels"] >= 0
+        return holds(export, arrays["times"][kept], arrays["labels"][kept])
+    except (OSError, ValueError, KeyError, EOFError, ImportError):
+        return False
+
+
+def _phy_holds(folder: Path, times: NDArray, labels: NDArray) -> bool:
+    """Curation changes neither of these files."""
+    return all(
+        np.array_equal(np.load(folder / f"spike_{name}.npy", mmap_mode="r"), column)
+        for name, column in [("times", times), ("templates", labels)]
+    )
+
+
+def _nwb_holds(path: Path, times: NDArray, labels: NDArray) -> bool:
+    """Its times are on another clock, so each unit's count stands for them."""
+    with require("h5py", "nwb").File(path, "r") as file:
+        ends = file["units/spike_times_index"][:]
+    return np.array_equal(ends, np.bincount(labels, minlength=len(ends)).cumsum())

@@ -1,0 +1,103 @@
+"""Whatever goes wrong while a command ends, no finished result is lost."""
+
+import itertools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fdem
+from fdem._atomic import drafts_in
+from fdem._command import spikes
+from fdem._command.main import main
+from fdem._simulation import simulate
+
+RAW = ["--rate", "30000", "--channels", "4", "--dtype", "int16", "--out", "out"]
+SECONDS = {"a.raw": 4, "b.raw": 5}
+
+
+@pytest.fixture(autouse=True)
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, seconds in SECONDS.items():
+        simulate(seconds).traces.tofile(name)
+
+
+def sort(name, *flags):
+    return main(["sort", name, *RAW, "--no-report", *flags])
+
+
+def source_of(folder):
+    """The recording whose result is there, and whole."""
+    sorting = fdem.load(folder)
+    assert len(Path(folder, "spikes.csv").read_text().splitlines()) == len(sorting) + 1
+    return next(name for name, seconds in SECONDS.items() if 30_000 * seconds == sorting.n_samples)
+
+
+def test_the_later_of_two_runs_fails_and_saves_its_result_beside(monkeypatch, capsys):
+    def overtaken(*arguments, **options):
+        monkeypatch.setattr(spikes, "run_sorter", run_sorter)
+        assert sort("b.raw") == 0
+        return run_sorter(*arguments, **options)
+
+    run_sorter = spikes.run_sorter
+    monkeypatch.setattr(spikes, "run_sorter", overtaken)
+    assert sort("a.raw") == 1
+    assert f"this run's result is in {Path('out/other-result-1')}" in capsys.readouterr().err
+    assert (source_of("out"), source_of("out/other-result-1")) == ("b.raw", "a.raw")
+
+
+def test_a_failed_report_costs_only_itself(monkeypatch, capsys):
+    monkeypatch.setattr(spikes, "_report", lambda *arguments: [][0])
+    assert main(["sort", "a.raw", *RAW, "--export", "phy"]) == 1
+    errors = capsys.readouterr().err
+    assert "saved in out, but report.html could not be written" in errors and "Index" not in errors
+    assert source_of("out") == "a.raw" and Path("out/phy/params.py").exists()
+
+
+def test_a_name_that_is_no_utf8_gets_its_report():
+    os.rename("a.raw", name := os.fsdecode(b"m\xfcller.raw"))
+    assert main(["sort", name, *RAW]) == 0
+    assert "Units in m?ller.raw" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize("fatal_call", range(3))
+def test_ctrl_c_while_overwriting_leaves_a_whole_result(monkeypatch, fatal_call):
+    def replace(*paths):
+        assert Path("out/fdem.npz").exists()
+        if next(calls) == fatal_call:
+            raise KeyboardInterrupt
+        rename(*paths)
+
+    assert sort("a.raw") == 0
+    calls, rename = itertools.count(), os.replace
+    monkeypatch.setattr(os, "replace", replace)
+    assert sort("b.raw", "--overwrite") == 130
+    assert source_of("out") == "b.raw"
+
+
+def test_a_killed_runs_drafts_are_cleared_and_a_living_runs_are_not():
+    with drafts_in(Path("out")) as living:
+        (killed := Path("out/.fdem-0123abcd.partial")).mkdir()
+        (killed / "spikes.csv").write_text("sample")
+        assert sort("a.raw") == 0
+        assert list(Path("out").glob(".*")) == [living]
+
+
+def test_an_earlier_results_export_is_kept_and_marked(capsys):
+    assert sort("a.raw", "--export", "phy", "--export", "nwb") == 0
+    assert sort("a.raw", "--overwrite") == 0 and not capsys.readouterr().err
+    before = np.load("out/phy/spike_times.npy")
+    assert sort("b.raw", "--overwrite") == 0
+    assert capsys.readouterr().err.count("belongs to another result") == 2
+    assert np.array_equal(np.load("out/phy/spike_times.npy"), before)
+    assert len(list(Path("out").rglob("*FROM_ANOTHER_RESULT.txt"))) == 2
+    assert sort("b.raw", "--overwrite", "--export", "phy", "--export", "nwb") == 0
+    assert not capsys.readouterr().err and not list(Path("out").rglob("*FROM_ANOTHER*"))
+
+
+def test_saving_over_a_commands_result_warns_of_its_tables():
+    assert sort("a.raw") == 0
+    with pytest.warns(UserWarning, match="spikes.csv belongs to another result"):
+        fdem.sort_spikes(simulate(5).traces, 30_000).save("out", overwrite=True)
