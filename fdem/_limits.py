@@ -9,3 +9,5 @@ MOST_RESTARTS = 10_000
 MOST_THREADS = 1024
 MOST_TABLE_BYTES = 1 << 28
 MOST_TABLE_CELLS = 1 << 25
+MOST_EXTENT_UM = 1_000_000  # of a probe
+MOST_FILTER_VALUES = 1 << 22  # samples x channels, for which the band-pass remembers

@@ -10,7 +10,7 @@ import numpy as np
 from .. import __version__
 from .._checks import listing
 from .._io.opening import open_recording
-from .._io.probes import in_micrometres, read_probe
+from .._io.probes import groups_given, in_micrometres, read_probe
 from .._io.recording import Recording
 from .._kernels import available_targets, target
 from .._threads import default_threads
@@ -54,8 +54,9 @@ def _of_recording(recording: Recording, probe: Path | None) -> dict[str, object]
     lengths = np.diff(recording.segment_starts, append=recording.n_samples)
     positions, groups, unused = recording.channel_positions, recording.channel_groups, origin.unused
     if probe is not None:
-        positions, own = read_probe(probe, recording.n_channels)
-        groups = groups if own is None else own
+        positions, groups = read_probe(probe, recording.n_channels)
+        positions = in_micrometres(positions)
+        groups = groups_given(recording, positions) if groups is None else groups
     placed, extent = np.ones(recording.n_channels, bool), "not stated; give them with --probe"
     if positions is not None and np.isfinite(positions).all(axis=1).any():
         placed = np.isfinite(positions).all(axis=1)

@@ -10,17 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import cause_of
 from .._extras import require
+from .._limits import MOST_EXTENT_UM
 from .._tables.cells import is_number, key, numbers
 from .._tables.grid import read_grid
 from .._tables.options import TableOptions
 from .prb import channel_groups
+from .recording import Recording
 
 MICROMETRES = {"um": 1, "mm": 1e3, "m": 1e6}
 _ROLES = {"x": "x", "y": "y", "z": "z", "xcoords": "x", "ycoords": "y", "channel": "channel",
           "ch": "channel", "group": "group", "shank": "group"}  # fmt: skip
 # In micrometres. No probe has sites this close together and is also this short.
 _CLOSEST, _SHORTEST = 1.0, 20.0
+_BESIDE_UM = 100.0  # one cell shows on sites this far apart; shanks are 150 um apart or more
 
 
 class _Sites(NamedTuple):
@@ -43,7 +47,7 @@ def read_probe(path: Path, n_channels: int) -> tuple[NDArray, NDArray | None]:
     except ImportError:
         raise
     except Exception as error:  # each reader fails in its own way
-        cause = str(error) if isinstance(error, ValueError) else repr(error)
+        cause = cause_of(error)
         remedy = "" if "; " in cause else "; save it again"
         raise ValueError(f"{path} could not be read as a probe: {cause}{remedy}") from None
     return _wired(sites, n_channels, path)
@@ -58,7 +62,15 @@ def of_probeinterface(
 def in_micrometres(positions: NDArray) -> NDArray:
     """Positions that can only be in millimetres or metres are converted, with a warning."""
     places = np.unique(positions[np.isfinite(positions).all(axis=1)], axis=0)
-    if len(places) < 2 or (length := np.ptp(places, axis=0).max()) >= _SHORTEST:
+    if len(places) < 2:
+        return positions
+    if (length := np.ptp(places, axis=0).max()) > MOST_EXTENT_UM:
+        farthest = np.nanargmax(np.abs(positions - np.median(places, axis=0)).max(axis=1))
+        raise ValueError(
+            f"the channels span {length:g} micrometres, and the limit is {MOST_EXTENT_UM}; check "
+            f"the unit of their positions, and that of channel {farthest}"
+        )
+    if length >= _SHORTEST:
         return positions
     nearest = [
         np.partition(np.linalg.norm(places - p, axis=1), 1)[1]
@@ -73,6 +85,28 @@ def in_micrometres(positions: NDArray) -> NDArray:
         stacklevel=2,
     )
     return positions * MICROMETRES["m" if is_metres else "mm"]
+
+
+def groups_given(recording: Recording, positions: NDArray) -> NDArray | None:
+    """The recording's groups, joined where the user's positions put their sites side by side.
+
+    A file knows its ports and tetrodes, and not whether one probe is wired to several. Groups
+    that share a position are each in coordinates of their own.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    groups = recording.channel_groups
+    if groups is None or recording._origin.format == "spikeinterface":  # set by the user as well
+        return groups
+    placed, labels = np.isfinite(positions).all(axis=1), np.unique(groups, return_inverse=True)[1]
+    places, own = positions[placed], labels[placed]
+    a, b = KDTree(places).query_pairs(_BESIDE_UM, output_type="ndarray").T
+    if ((places[a] == places[b]).all(axis=1) & (own[a] != own[b])).any():
+        return groups
+    beside = coo_array((np.ones(len(a)), (own[a], own[b])), (labels.max() + 1,) * 2)
+    return connected_components(beside, directed=False)[1][labels]
 
 
 def _wired(sites: _Sites, n_channels: int, path: Path) -> tuple[NDArray, NDArray | None]:

@@ -122,6 +122,25 @@ def picked(whole: Segment, columns: Sequence[int]) -> Segment:
 
 
 @dataclass(frozen=True)
+class Stretch:
+    whole: Segment
+    first: int
+    shape: tuple[int, int]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.whole.dtype
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.whole.read(self.first + start, self.first + stop)
+
+
+def stretch(whole: Segment, start: int, stop: int) -> Segment:
+    shape = stop - start, whole.shape[1]
+    return whole if shape == whole.shape else Stretch(whole, start, shape)
+
+
+@dataclass(frozen=True)
 class SideBySide:
     parts: Sequence[Segment]
 

@@ -22,7 +22,7 @@ from .em import Fit, Mixture, best_restart, tidy
 from .families import Family
 from .features import Assignment, Features
 from .inputs import originals
-from .ragged import Ragged, as_ragged, is_ragged, without_gaps
+from .ragged import Ragged, as_ragged, in_kernel_floats, is_ragged, without_gaps
 from .search import Effort, Search
 from .selection import Selection, as_given
 
@@ -277,6 +277,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         return self._complete(series)
 
     def _complete(self, X: NDArray | Ragged) -> NDArray | Ragged:
+        X = in_kernel_floats(X)
         return without_gaps(X) if self.gaps == "keep" else X
 
     def _block_features(self, block: NDArray, threads: Threads) -> Features:

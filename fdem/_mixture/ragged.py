@@ -39,6 +39,15 @@ def precision_of(X: NDArray | Ragged) -> np.dtype:
     return precision(np.result_type(*dtypes))
 
 
+def in_kernel_floats(X: NDArray | Ragged) -> NDArray | Ragged:
+    """Sums of float16 overflow, and neither the kernels nor the FFTs take longdouble."""
+
+    def converted(x: NDArray) -> NDArray:
+        return x.astype(precision(x.dtype)) if x.dtype.char in "eg" else x
+
+    return converted(X) if isinstance(X, np.ndarray) else list(map(converted, X))
+
+
 def without_gaps(X: NDArray | Ragged) -> NDArray | Ragged:
     """X itself if it has no NaN; else each series over its own span, completed."""
     if isinstance(X, np.ndarray):

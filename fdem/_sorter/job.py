@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import positive_number, real_array
+from .._checks import listing, positive_number, real_array
 from .._dask import DaskWorkers
 from .._io.recording import Recording
+from .._limits import MOST_FILTER_VALUES
 from .._threads import Result, Task, Threads
 from .chunks import Chunks, LiveChunks
+from .preprocessing.bandpass import Bandpass
 
 Progress = Callable[[str, float], None]  # is told the stage, and the share of it that is done
 
@@ -81,7 +83,9 @@ class Job:
             yield result
 
 
-def checked_band(band_hz: Any, default: tuple[float, float], rate: float) -> tuple[float, float]:
+def checked_band(
+    band_hz: Any, default: tuple[float, float], rate: float, n_channels: int
+) -> tuple[float, float]:
     if not _RATES_HZ[0] <= rate <= _RATES_HZ[1]:
         raise ValueError(
             f"sampling_rate is {rate:g} Hz, but spikes need {_RATES_HZ[0]} to {_RATES_HZ[1]} Hz; "
@@ -97,16 +101,27 @@ def checked_band(band_hz: Any, default: tuple[float, float], rate: float) -> tup
             f"band_hz is {low:g} to {high:g} Hz; start at {_LOWEST_HZ} Hz or more, and end between "
             f"1.5 times that and {0.49 * rate:g} Hz, just below the Nyquist frequency"
         )
+    if (margin := Bandpass.design(low, high, rate).margin) * n_channels > MOST_FILTER_VALUES:
+        raise ValueError(
+            f"a filter of {low:g} to {high:g} Hz remembers {margin} samples of each of "
+            f"{n_channels} channels, and the limit is {MOST_FILTER_VALUES} in all; raise or widen "
+            "band_hz, or lower the recording's rate"
+        )
     return low, high
 
 
 def checked_positions(positions: ArrayLike, n_channels: int) -> NDArray:
     array = real_array("channel_positions", positions).astype(np.float64)
     array = array[:, None] if array.ndim == 1 else array
-    if array.shape not in [(n_channels, d) for d in (1, 2, 3)] or not np.isfinite(array).all():
+    if array.shape not in [(n_channels, d) for d in (1, 2, 3)]:
         raise ValueError(
             f"channel_positions must be finite micrometres of shape ({n_channels}, 2), a row for "
             f"each channel; its shape is {array.shape}"
+        )
+    if len(unplaced := np.flatnonzero(~np.isfinite(array).all(axis=1))):
+        raise ValueError(
+            f"channel_positions must be finite, and is not in row {listing(unplaced)}; give each "
+            "channel a position, and list those that are off the probe in exclude_channels"
         )
     return array
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import __version__
 from .._blas import single_threaded_blas
 from .._checks import one_of, random_generator
-from .._io.probes import in_micrometres, read_probe
+from .._io.probes import groups_given, in_micrometres, read_probe
 from .._io.recording import Recording
 from .._threads import Threads
 from . import paper, pipeline
@@ -54,7 +54,7 @@ def run(
         recording=recording,
         positions=positions,
         groups=groups,
-        band_hz=checked_band(band_hz, stages.default_band(rate), rate),
+        band_hz=checked_band(band_hz, stages.default_band(rate), rate, n_channels),
         tolerance=checked_tolerance(tolerance, n_channels),
         excluded=excluded,
         follows_motion=one_of("motion", motion, ["auto", "off"]) == "auto",
@@ -96,19 +96,19 @@ def _geometry(
     recording: Recording, given: Any, excluded: dict[int, str]
 ) -> tuple[NDArray | None, NDArray | None]:
     """Positions and groups. Channels that the probe does not place are added to `excluded`."""
-    groups = recording.channel_groups
+    groups = None
     if isinstance(given, str | os.PathLike):
-        positions, own = read_probe(Path(given), recording.n_channels)
-        groups = groups if own is None else own
+        positions, groups = read_probe(Path(given), recording.n_channels)
     elif given is not None:
         positions = checked_positions(given, recording.n_channels)
     elif recording.channel_positions is None or np.isnan(recording.channel_positions).all():
-        return None, groups
+        return None, recording.channel_groups
     else:
-        positions = recording.channel_positions
+        positions, groups = recording.channel_positions, recording.channel_groups
     for channel in np.flatnonzero(np.isnan(positions).any(axis=1)).tolist():
         excluded.setdefault(channel, "not on the probe")
-    return in_micrometres(positions.astype(np.float64)), groups
+    positions = in_micrometres(positions.astype(np.float64))
+    return positions, groups_given(recording, positions) if groups is None else groups
 
 
 def _as_lists(positions: NDArray | None) -> list | None:

@@ -149,12 +149,14 @@ def _spreadsheet_rows(content: bytes, path: Path, sheet: str | None) -> dict[str
             cells = book.get_sheet_by_name(name)
             if cells.end and (cells.end[0] + 1) * (cells.end[1] + 1) > MOST_TABLE_CELLS:
                 raise too_large(path)
-            sheets[name] = cells.to_python(skip_empty_area=False)
+            margin: Row = [""] * (cells.start[1] if cells.start else 0)
+            rows = cells.iter_rows() if cells.end else ()
+            sheets[name] = [[*margin, *map(_cell, row)] for row in rows if row.count("") < len(row)]
     except CalamineError as error:
         if "limit exceeded" in str(error):
             raise too_large(path) from None
         raise ValueError(f"{path} is not a whole spreadsheet ({error}); save it again") from None
-    return {name: [list(map(_cell, row)) for row in rows] for name, rows in sheets.items()}
+    return sheets
 
 
 def _parquet_rows(content: bytes, path: Path) -> list[Row]:

@@ -137,3 +137,8 @@ def test_a_prb_file_is_never_run(tmp_path, monkeypatch, text, message):
     with pytest.raises(ValueError, match=message):
         read_probe(tmp_path / "a.prb", 4)
     assert not (tmp_path / "made").exists()
+
+
+def test_a_position_that_is_not_finite_is_named():
+    with pytest.raises(ValueError, match="finite, and is not in row 1; give each"):
+        fdem.sort_spikes(np.eye(3), 30_000, [[0, 0], [np.nan, 20], [0, 40]])

@@ -1,6 +1,7 @@
 """Acquisition systems' files, as the tests write them."""
 
 import json
+import struct
 import sys
 import urllib.request
 from datetime import UTC, datetime
@@ -22,6 +23,7 @@ from fdem._command.main import main
 from fdem._simulation import simulate
 
 theirs_warn = pytest.mark.filterwarnings("default")
+jumps = pytest.mark.filterwarnings("ignore:the clock of")
 NAMES = ["A-000", "A-001", "B-000"]
 
 
@@ -153,6 +155,7 @@ def test_continuous_files_keep_time_through_a_gap_and_are_brought_into_step(tmp_
         assert fdem.open_recording(tmp_path).n_samples == 2548
 
 
+@jumps
 def test_neuralynx_with_mixed_rates_jitter_and_gaps(tmp_path):
     x, counts = samples(2560, 2), [512, 512, 100, 512, 512]
     x[7] = -32768
@@ -165,7 +168,8 @@ def test_neuralynx_with_mixed_rates_jitter_and_gaps(tmp_path):
     write.ncs(tmp_path / "CSC9.ncs", x[:0, 0])
     upright = np.maximum(x, -32767) * np.array([1, -1], np.int16)
     for named in (tmp_path, paths):
-        assert_holds(recording := fdem.open_recording(named), upright[:1124], upright[1536:])
+        with pytest.warns(UserWarning, match=r"jumps by \+0.464875 s at sample 1124"):
+            assert_holds(recording := fdem.open_recording(named), upright[:1124], upright[1536:])
     assert (recording.sampling_rate, recording._origin.start_times_s) == (32_000, (0, 0.5))
     assert_allclose(recording.microvolts, 0.03)
     assert fdem.open_recording(paths[0]).n_channels == 1
@@ -185,6 +189,7 @@ def test_neuralynx_files_that_go_on_in_another_and_a_rate_that_is_only_nominal(t
 
 
 @pytest.mark.parametrize(("version", "thermometers"), [((3, 0), 0), ((1, 5), 2)])
+@jumps
 def test_intan_blocks(tmp_path, version, thermometers):
     x, options = samples(1920, 3).view(np.uint16), (NAMES, version, thermometers)
     path = write.intan(tmp_path / "rat_2.rhd", x, *options)
@@ -232,6 +237,7 @@ def test_plexon_blocks_of_any_length(tmp_path, capfd, lengths):
     assert capfd.readouterr() == ("", "")
 
 
+@jumps
 def test_plexon_pauses_streams_and_a_cut(tmp_path):
     x = samples(600, 2)
     path = write.plexon(tmp_path / "a.plx", x, [100, 300, 200], pause_after=1)
@@ -244,7 +250,6 @@ def test_plexon_pauses_streams_and_a_cut(tmp_path):
         assert_holds(fdem.open_recording(path), x[:400])
 
 
-@theirs_warn
 def test_blackrock_reads_the_named_rate_and_leaves_out_analog_inputs(tmp_path):
     x, slow = simulate(1).traces, samples(2000, 2)
     write.blackrock(tmp_path / "a.ns6", x, 1, ["elec1", "elec2", "elec3", "ainp1"])
@@ -256,8 +261,71 @@ def test_blackrock_reads_the_named_rate_and_leaves_out_analog_inputs(tmp_path):
         fdem.detect_spikes(tmp_path / "a.ns6")
 
 
+def test_blackrock_files_that_are_cut_crashed_or_synchronised(tmp_path):
+    x = samples(3000, 4)
+    path = write.blackrock(tmp_path / "a.ns6", x, 1)
+    (tmp_path / "a.ns2").touch()
+    head = path.read_bytes()[: 314 + 66 * 4]
+    cut(path, 803)
+    with pytest.warns(UserWarning, match="shorter than its header"):
+        assert_holds(fdem.open_recording(path), x[:2899])
+    path.write_bytes(head + struct.pack("<B2I", 1, 0, 0) + x.tobytes())
+    assert_holds(fdem.open_recording(path), x)
+    first = struct.pack("<B2I", 1, 0, 1) + x[:1].tobytes()
+    path.write_bytes(head + first + struct.pack("<B2I", 1, 90, 3000) + x.tobytes())
+    with pytest.warns(UserWarning, match="jumps"):
+        assert_holds(fdem.open_recording(path), x[:1], x)
+
+
+def test_blackrocks_oldest_and_newest_versions(tmp_path):
+    x, path = simulate(4).traces, tmp_path / "a.ns6"
+    path.write_bytes(struct.pack("<8s16s6I", b"NEURALSG", b"", 1, 4, 1, 2, 3, 4) + x.tobytes())
+    assert_holds(recording := fdem.open_recording(path), x)
+    assert np.isnan(recording.microvolts).all()
+    assert fdem.sort_spikes(recording)._source.scales(4)[1] == ""
+
+    head = bytearray(write.blackrock(path, x[:0], 1).read_bytes()[:-9])
+    head[:10] = b"BRSMPGRP\3\0"
+    struct.pack_into("<I", head, 290, 10**9)
+    frames = np.ones(len(x), "u1, <u8, <u4, (4,)<i2")
+    frames["f1"], frames["f3"] = 17 * 10**17 + np.arange(len(x)) * 10**9 // 30_000, x
+    path.write_bytes(head + frames.tobytes())
+    assert_holds(fdem.open_recording(path), x)
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+@pytest.mark.parametrize("n_appended", [0, 1])
+def test_intans_auxiliary_inputs_may_be_appended_to_each_frame(tmp_path, has_clock, n_appended):
+    x = (samples(1200, 3) // 50).cumsum(axis=0, dtype=np.int16)
+    write.intan(tmp_path / "info.rhd", x[:0], NAMES)
+    np.pad(x, [(0, 0), (0, n_appended)], constant_values=12_000).tofile(tmp_path / "amplifier.dat")
+    if has_clock:
+        np.arange(len(x), dtype="<i4").tofile(tmp_path / "time.dat")
+    assert_holds(fdem.open_recording(tmp_path), x)
+
+
+@pytest.mark.parametrize(("given", "n_units"), [(True, 4), (False, 8)])
+def test_ports_are_shanks_unless_the_user_puts_them_side_by_side(tmp_path, given, n_units):
+    truth, order = simulate(8, 8, 4, sampling_rate=20_000, seed=1), np.r_[0:8:2, 1:8:2]
+    names = [f"{port}-00{c}" for c, port in enumerate("AAAABBBB")]
+    write.intan(tmp_path / "info.rhd", truth.traces[:0], names, with_blocks=False)
+    truth.traces[:, order].tofile(tmp_path / "amplifier.dat")
+    positions = truth.positions[order] + (0 if given else 500 * (np.arange(8) // 4)[:, None])
+    assert len(fdem.sort_spikes(tmp_path, channel_positions=positions).units) == n_units
+
+
+def test_mcs_gives_the_raw_electrodes_and_not_a_filters_output(tmp_path):
+    x = samples(500, 2).astype(np.int32)
+    path = write.mcs(tmp_path / "a.h5", {"Filter (1)": x[::-1], "Electrode Raw Data": x})
+    assert_holds(recording := fdem.open_recording(path), x)
+    assert (recording.sampling_rate, recording._origin.start_times_s) == (25_000, (0.1,))
+    assert_allclose(recording.microvolts, 0.059605)
+    for name in ("0", "Filter"):
+        assert_holds(fdem.open_recording(path, stream_name=name), x[::-1])
+
+
 def test_neuroscope_has_groups_and_skipped_channels(tmp_path):
-    x = np.tile(simulate(2).traces, 2)[:, :7]
+    x = simulate(2, 8).traces[:, :7]
     path = write.neuroscope(tmp_path / "rat.dat", x, [[3, 0, 1], [2, 4, 5]], skipped=[4])
     for named in (path, path.with_suffix(".xml"), tmp_path):
         assert_holds(recording := fdem.open_recording(named), x)
@@ -265,6 +333,14 @@ def test_neuroscope_has_groups_and_skipped_channels(tmp_path):
     assert_allclose(recording.microvolts, 20e3 / 65536)
     with pytest.warns(UserWarning, match="Left out channel"):
         assert list(fdem.detect_spikes(path).excluded_channels) == [4, 6]
+
+
+def test_spikegadgets_and_axona_keep_their_tetrodes(tmp_path):
+    path = write.spikegadgets(tmp_path / "a.rec", samples(100, 32), np.arange(100))
+    assert_array_equal(fdem.open_recording(path).channel_groups, np.arange(32) // 4)
+    path = write.axona(tmp_path / "a.bin", 100)
+    for named in (path, path.with_suffix(".set")):
+        assert_array_equal(fdem.open_recording(named).channel_groups, np.arange(8) // 4)
 
 
 def test_mountainsort(tmp_path):
@@ -349,7 +425,7 @@ def test_a_file_that_is_not_what_it_is_named_is_refused(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("name", "module"),
-    [("a.ns5", "spikeinterface.core"), ("a.cbin", "mtscomp")],
+    [("a.rec", "spikeinterface.core"), ("a.cbin", "mtscomp")],
 )
 def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)

@@ -126,3 +126,12 @@ def test_the_auto_likelihood_reads_amplitudes_in_bands():
 def test_options_that_contradict_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         SpectralMixture(**options).fit(series.tones([9])[0])
+
+
+@pytest.mark.parametrize(("dtype", "wider"), [(np.float16, np.float32), (np.longdouble, float)])
+@pytest.mark.parametrize("options", [{"n_clusters": 2, "likelihood": "auto"}, {"criterion": "bic"}])
+def test_floats_that_the_kernels_lack_are_converted(dtype, wider, options):
+    X = (300 * series.tones([8, 8])[0]).astype(dtype)
+    model, expected = (SpectralMixture(**options).fit(x) for x in (X, X.astype(wider)))
+    assert_array_equal(model.spectra_, expected.spectra_)
+    assert_array_equal(model.partial_fit(X).predict(X), expected.labels_)

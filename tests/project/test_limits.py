@@ -1,5 +1,8 @@
 """Past a limit the refusal comes before any work; at it, the answer is right."""
 
+import tracemalloc
+
+import edfio
 import numpy as np
 import openpyxl
 import pytest
@@ -9,6 +12,7 @@ from numpy.testing import assert_allclose
 import fdem
 from fdem._command.main import main
 from fdem._simulation import near, simulate
+from fdem._tables.grid import _spreadsheet_rows
 
 
 class Untouchable:
@@ -26,6 +30,8 @@ class Untouchable:
         (lambda: fdem.SlownessMixture(max_clusters=101).fit(Untouchable()), 100),
         (lambda: fdem.SpectralMixture(n_init=10_001).fit(Untouchable()), 10_000),
         (lambda: fdem.periodogram(np.eye(4), n_threads=1025), 1024),
+        (lambda: fdem.sort_spikes(np.eye(2), 30_000, [[0, 0], [0, 1e10]]), 10**6),
+        (lambda: fdem.sort_spikes(np.eye(400), 250_000, band_hz=(10, 100)), 2**22),
     ],
 )
 def test_the_refusal_names_the_limit(call, limit):
@@ -45,6 +51,37 @@ def test_a_table_that_is_too_large_is_refused(tmp_path, capsys):
     for path in sorted(tmp_path.iterdir()):
         assert main(["cluster", str(path), "--out", str(tmp_path / "out")]) == 1
         assert "limit of 256 MB or 33,554,432 cells" in capsys.readouterr().err
+
+
+def peak_mb(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_far_cell_in_a_workbook_takes_little_memory(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["C2"], book.active["D2"], book.active["H1048576"] = "a", "b", 1
+    book.save(tmp_path / "t.xlsx")
+    content, found = (tmp_path / "t.xlsx").read_bytes(), {}
+    assert peak_mb(lambda: found.update(_spreadsheet_rows(content, tmp_path, None))) < 5
+    assert [row[:4] for row in found["Sheet"]] == [["", "", "a", "b"], [""] * 4]
+
+
+def test_an_edf_that_claims_a_huge_record_is_refused(tmp_path):
+    edfio.Edf([edfio.EdfSignal(np.arange(2000.0), 100)]).write(path := tmp_path / "a.edf")
+    path.write_bytes(path.read_bytes()[:472] + b"99999999" + path.read_bytes()[480:])
+    with pytest.raises(ValueError, match="claims records of 199999998 bytes"):
+        fdem.open_recording(path)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_low_band_at_a_high_rate_takes_little_memory():
+    x = simulate(0.6, 16, 8, sampling_rate=250_000, firing_hz=40).traces
+    assert peak_mb(lambda: fdem.sort_spikes(x, 250_000, band_hz=(10, 100), n_threads=1)) < 400
 
 
 @pytest.mark.parametrize("scale", [1e-14, 1e12])

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from datetime import timedelta
 
 import numpy as np
 import probeinterface
@@ -9,7 +10,7 @@ import pytest
 import spikeinterface.extractors as se
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
-from vendor_files import assert_holds, samples
+from vendor_files import assert_holds, open_ephys, samples
 
 import fdem
 from fdem._io.probes import read_probe
@@ -79,6 +80,7 @@ def test_open_ephys_legacy(data):
         assert len(fdem.sort_spikes(ours).units) > 10
 
 
+@pytest.mark.filterwarnings("ignore:the clock of")
 def test_neuralynx(vendors):
     recording = fdem.open_recording(vendors / "neuralynx" / "mixed_rates")
     exported = loadmat(vendors / "neuralynx" / "LAHCu1.mat")["Samples"].T.ravel()[:187_071]
@@ -113,3 +115,38 @@ def test_blackrock_neuroscope_and_a_kilosort_map(vendors, tmp_path):
     assert np.bincount(fdem.open_recording(tmp_path / "a.dat").channel_groups).tolist() == [8] * 12
     positions, _ = read_probe(vendors / "probes" / "NP2_kilosortChanMap.mat", 385)
     assert np.nanmax(positions, axis=0).tolist() == [32, 2865] and np.isnan(positions[384, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "stream"),
+    [("np1", "PortB-Neuropixels1.0eHeadstage-Probe-AP"),
+     ("np2", "PortA-Neuropixels2.0eHeadstage-Neuropixels2.0-Probe0")],
+)  # fmt: skip
+def test_onix_has_positions_and_a_neuropixels_1_has_a_reference(vendors, tmp_path, name, stream):
+    stream = f"ONIX_Source-100.{stream}"
+    open_ephys(tmp_path / "experiment1" / "recording1", samples(100, 384), stream=stream)
+    settings = shutil.copy(vendors / f"onix/settings_{name}.xml", tmp_path / "settings.xml")
+    probe = probeinterface.read_openephys_neuropixels(settings, stream_name=stream)
+    recording = fdem.open_recording(tmp_path)
+    assert_array_equal(
+        recording.channel_positions[probe.device_channel_indices], probe.contact_positions
+    )
+    assert list(recording._origin.unused) == [191] * (name == "np1")
+
+
+def test_mcs_gives_the_raw_stream(vendors):
+    recording = fdem.open_recording(vendors / "mcs/three_streams.h5")
+    assert (recording.n_samples, recording.sampling_rate) == (9800, 500)
+
+
+@pytest.mark.parametrize(
+    ("name", "first_sample"),
+    [
+        ("blackrock/v30_pause.ns3", "2023-01-31 14:36:44"),
+        ("edf/subsecond_starttime.edf", "2020-01-24 04:05:56.394"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the clock of")
+def test_dates(vendors, name, first_sample):
+    origin = fdem.open_recording(vendors / name)._origin
+    assert str(origin.clock_zero + timedelta(0, origin.start_times_s[0])).startswith(first_sample)

@@ -1,10 +1,13 @@
 """Whitening, the level of the noise, and tones."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter, welch
 from stages import RATE, whitened_traces
 
+import fdem
+from fdem._simulation import simulate
 from fdem._sorter.chunks import Chunk
 from fdem._sorter.preprocessing.levels import FRAME, STEADY, track
 from fdem._sorter.preprocessing.tones import remove_tones
@@ -43,3 +46,10 @@ def test_fitting_a_tone_leaves_the_rest_and_the_blanks():
     x[1, 1000:1700] = rest[1, 1000:1700] = 0
     remove_tones(x, (0.1,), 2000)
     assert (x - rest).std() < 0.07 and not x[1, 1000:1700].any()
+
+
+def test_a_duplicated_channel_is_left_out():
+    x = simulate(4).traces
+    with pytest.warns(UserWarning, match=r"channel 4 \(a copy of channel 1"):
+        sorting = fdem.sort_spikes(x[:, [0, 1, 2, 3, 1]], 30_000)
+    assert np.array_equal(sorting.times, fdem.sort_spikes(x, 30_000).times)

@@ -229,7 +229,8 @@ def test_an_edf_with_pauses_has_segments(tmp_path):
     for second in (8, 7):
         content = content.replace(b"+%d\x14\x14" % second, b"+%d\x14\x14" % (second + 1))
     (tmp_path / "a.edf").write_bytes(content)
-    recording = fdem.open_recording(tmp_path / "a.edf")
+    with pytest.warns(UserWarning, match=r"jumps by \+1 s at sample 700"):
+        recording = fdem.open_recording(tmp_path / "a.edf")
     assert (recording.segment_starts.tolist(), recording._origin.start_times_s) == (
         [0, 700],
         (0, 8),

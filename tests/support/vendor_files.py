@@ -157,6 +157,53 @@ def neuroscope(path, x, groups, skipped=()):
     return path
 
 
+def mcs(path, streams):
+    """The last stream is the raw one, from which the others are derived."""
+    import h5py
+
+    layout = [(name, "i4") for name in ("ChannelID", "RowIndex", "Exponent", "Tick")]
+    layout += [("ConversionFactor", "i8"), ("Unit", "S1")]
+    with h5py.File(path, "w") as file:
+        file.attrs["McsHdf5ProtocolType"] = "RawData"
+        for k, (label, x) in enumerate(streams.items()):
+            stream = file.create_group(f"Data/Recording_0/AnalogStream/Stream_{k}")
+            source = "0000-0000" if k == len(streams) - 1 else "7627-8a5e"
+            stream.attrs.update(Label=label, DataSubType="Electrode", SourceStreamGUID=source)
+            channels = [(c, c, -12, 40, 59_605, b"V") for c in range(x.shape[1])]
+            stream["ChannelData"], stream["InfoChannel"] = x.T, np.array(channels, layout)
+            stream["ChannelDataTimeStamps"] = [[100_000, 0, len(x) - 1]]
+    return path
+
+
+def spikegadgets(path, x, stamps):
+    """Of tetrodes, on one chip of 32 channels."""
+    tetrodes = "".join(
+        f'<SpikeNTrode id="{k + 1}" spikeScalingToUv="0.195">'
+        + "".join(f'<SpikeChannel hwChan="{4 * k + c}"/>' for c in range(4))
+        + "</SpikeNTrode>"
+        for k in range(8)
+    )
+    header = (
+        '<Configuration><GlobalConfiguration systemTimeAtCreation="1600000000000" '
+        'timestampAtCreation="30000"/><HardwareConfiguration samplingRate="30000" '
+        f'numChannels="32"/><SpikeConfiguration>{tetrodes}</SpikeConfiguration>\n</Configuration>\n'
+    )
+    packets = np.zeros(len(x), "u1, <u4, (32,)<i2")
+    packets["f0"], packets["f1"], packets["f2"] = 0x55, stamps, x
+    path.write_bytes(header.encode() + packets.tobytes())
+    return path
+
+
+def axona(path, n_packets):
+    """Two tetrodes, of zeros."""
+    settings = {"trial_date": "Monday, 5 Oct 2020", "trial_time": "11:07:07", "rawRate": 48_000}
+    settings |= {"ADC_fullscale_mv": 1500} | {f"gain_ch_{c}": 1000 for c in range(64)}
+    settings |= {f"collectMask_{k}": int(k < 3) for k in range(1, 17)}
+    path.with_suffix(".set").write_text("".join(f"{k} {v}\n" for k, v in settings.items()))
+    path.write_bytes(bytes(432 * n_packets))
+    return path
+
+
 def mda(path, x):
     path.write_bytes(struct.pack("<3i2q", -4, 2, -2, x.shape[1], len(x)) + x.tobytes())
     return path

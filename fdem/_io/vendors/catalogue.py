@@ -7,12 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from ..._checks import cause_of
 from ..recording import UNSTATED, Recording
 from . import (
+    blackrock,
     compressed,
     edf,
     foreign,
     intan,
+    mcs,
     mountainsort,
     neuralynx,
     neuroscope,
@@ -33,6 +36,8 @@ _READERS: dict[str, Callable[[Path, str | None], list[Stream]]] = {
     "edf": edf.streams,
     "intan": intan.streams,
     "plexon": plexon.streams,
+    "blackrock": blackrock.streams,
+    "mcsh5": mcs.streams,
     "neuroscope": neuroscope.streams,
     "mda": mountainsort.streams,
 }
@@ -56,7 +61,7 @@ _BY_MARKER = {
     "si_folder.json": "spikeinterface", "*.rh[ds]": "intan", "raw.mda": "mda",
 }  # fmt: skip
 _ZARR_MARKERS = (".zgroup", "zarr.json")
-_HEADER_SUFFIXES = (".meta", ".ch", ".xml")
+_HEADER_SUFFIXES = (".meta", ".ch", ".xml", ".set")
 
 
 def recognise(path: Path) -> tuple[str, Path] | None:
@@ -72,6 +77,10 @@ def _of_file(path: Path) -> tuple[str, Path] | None:
         return _BY_SUFFIX[suffix], path
     if path.name.endswith(".raw.h5"):
         return "maxwell", path
+    if suffix == ".h5" and mcs.describes(path):
+        return "mcsh5", path
+    if suffix in (".bin", ".set") and all(path.with_suffix(s).is_file() for s in (".bin", ".set")):
+        return "axona", path
     if path.name == "continuous.dat" and openephys_binary.structure_above(path):
         return "openephysbinary", path
     if neuroscope.describes(path):
@@ -139,6 +148,6 @@ def _read(name: str, path: Path, step: Callable[[], Result]) -> Result:
     except (ImportError, PermissionError, Warning):
         raise
     except Exception as error:  # a damaged header fails in many ways
-        cause = str(error) if isinstance(error, ValueError | OSError) else repr(error)
+        cause = cause_of(error)
         remedy = "" if "; " in cause else "; check that it is whole, and of that format"
         raise ValueError(f"{path} could not be read as {name}: {cause}{remedy}") from error

@@ -4,6 +4,7 @@ BDF's samples all at once, so fdem reads those itself.
 
 import re
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,11 @@ from ..._atomic import first_bytes
 from ..formats import warn_of_truncation
 from ..recording import Origin, Recording
 from ..segments import shrunk
-from .records import unbroken
-from .streams import Stream
+from .clocks import unbroken, warn_of_jumps
+from .streams import Stream, zero_of
 
 _MICROVOLTS = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "nv": 1e-3}
+_ONSET = re.compile(rb"\+\d+(\.\d+)?")
 _MARKERS = re.compile(r"status|trigger|marker|event", re.IGNORECASE)
 
 
@@ -91,6 +93,8 @@ class _Header:
         places, signals = np.cumsum([0, *self.counts]), [self.signals[c] for c in channels]
         size, per_record = int(places[-1]) * self.width, self.counts[channels[0]]
         n_records, rest = divmod(self.path.stat().st_size - len(self.text), size)
+        if not n_records and per_record > self.path.stat().st_size:
+            raise ValueError(f"its header claims records of {size} bytes, and it holds not one")
         if rest or n_records < int(self.text[236:244]):
             warn_of_truncation(self.path, n_records * per_record)
         rate, onsets = signals[0].sampling_frequency, self._onsets(n_records, places)
@@ -109,23 +113,37 @@ class _Header:
         ]
         names = tuple(signal.label for signal in signals)
         markers = {c: "a marker of events" for c, name in enumerate(names) if _MARKERS.match(name)}
+        starts = tuple(float(onsets[a]) if n_records else 0 for a, _ in runs)
+        warn_of_jumps(self.path, segments, starts, rate)
         origin = Origin(
-            start_times_s=tuple(onsets[a] if n_records else 0 for a, _ in runs),
+            start_times_s=starts,
+            clock_zero=self._date(),
             channel_names=names,
             unused=markers if len(markers) < len(names) else {},
         )
         return Recording(segments, rate, None, None, np.array([*map(_microvolts, signals)]), origin)
 
+    def _date(self) -> datetime | None:
+        """Two-digit years run from 1985, whose first day stands for a date that is withheld."""
+        text = self.text[168:184].decode("latin-1")
+        date = zero_of(text, 0, "%d.%m.%y%H.%M.%S")
+        if date is None or text.startswith("01.01.85"):
+            return None
+        return date if date.year >= 1985 else date.replace(year=date.year + 100)
+
     def _onsets(self, n_records: int, places: NDArray) -> NDArray:
-        """Of the records, in seconds. If there are pauses, each one's notes start with its own."""
-        if self.text[196:197] != b"D" or not any(self.is_notes):
-            return self.edf.data_record_duration * np.arange(n_records)
+        """Of the records, in seconds. Each one's notes start with its own."""
+        steady = self.edf.data_record_duration * np.arange(n_records)
+        if not any(self.is_notes) or not n_records:
+            return steady
+        has_pauses = self.text[196:197] == b"D"
         onsets, first = [], len(self.text) + places[self.is_notes.index(True)] * self.width
         with open(self.path, "rb") as file:
-            for record in range(n_records):
+            for record in range(n_records if has_pauses else 1):
                 file.seek(first + record * places[-1] * self.width)
-                onsets.append(float(file.read(40).partition(b"\x14")[0]))
-        return np.array(onsets)
+                onset = file.read(40).partition(b"\x14")[0]
+                onsets.append(float(onset) if has_pauses or _ONSET.fullmatch(onset) else 0)
+        return np.array(onsets) if has_pauses else onsets[0] + steady
 
 
 def _microvolts(signal: Any) -> float:

@@ -13,6 +13,7 @@ from typing import Any
 from ..._extras import require
 from ..recording import Recording
 from ..spikeinterface import from_spikeinterface
+from . import additions
 from .streams import Stream, may_have_spikes
 
 _Choices = dict[str, dict[str, Any]]  # the options that open each stream
@@ -64,11 +65,10 @@ def _of_neo(name: str, path: Path, asked: str | None) -> _Choices:
     }
 
 
-def _of_blackrock(name: str, path: Path, asked: str | None) -> _Choices:
-    """Each rate has a file of its own. Any gap starts a segment."""
-    beside = [path.with_suffix(f".ns{n}") for n in range(1, 7)]
-    files = [file for file in beside if file.is_file()] if asked or path not in beside else [path]
-    return {f"nsx{file.suffix[-1]}": {"path": file, "gap_tolerance_ms": 0.0} for file in files}
+def _of_spikegadgets(name: str, path: Path, asked: str | None) -> _Choices:
+    """The other streams are the control unit's inputs."""
+    choices = _of_neo(name, path, asked)
+    return {"trodes": choices["trodes"]} if not asked and "trodes" in choices else choices
 
 
 def _of_nwb(name: str, path: Path, asked: str | None) -> _Choices:
@@ -88,12 +88,14 @@ def _of_maxwell(name: str, path: Path, asked: str | None) -> _Choices:
     } or {"well000": plain}
 
 
-_LISTERS = {"blackrock": _of_blackrock, "nwb": _of_nwb, "maxwell": _of_maxwell}
+_LISTERS = {
+    "nwb": _of_nwb,
+    "maxwell": _of_maxwell,
+    "spikegadgets": _of_spikegadgets,
+}
 
 
 def _open(name: str, path: Path, options: dict[str, Any]) -> Recording:
-    options = dict(options)
-    path = options.pop("path", path)
     with _quietly(name):
         if name != "spikeinterface":
             theirs = _classes()[name](path, **options)
@@ -113,12 +115,8 @@ def _open(name: str, path: Path, options: dict[str, Any]) -> Recording:
                 "it is compressed by MaxWell's plugin for HDF5, which fdem does not download; get "
                 "it from MaxWell, and point HDF5_PLUGIN_PATH at it"
             ) from error
-    if name == "blackrock":
-        names = recording._origin.channel_names
-        inputs = {c: "an analog input" for c, own in enumerate(names) if own.startswith("ainp")}
-        if len(inputs) < len(names):
-            recording._origin = recording._origin._replace(unused=inputs)
-    return recording
+    add = additions.BY_FORMAT.get(name)
+    return add(recording, theirs, path) if add else recording
 
 
 class _Warner(logging.Handler):

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..formats import whole_frames
 from ..recording import Origin, Recording, Segment
-from ..segments import SideBySide
+from ..segments import SideBySide, picked
 from . import foreign
-from .records import Records, segments_of, unbroken
+from .clocks import cut_at_jumps, unbroken, warn_of_jumps
+from .records import Records, segments_of
 from .streams import Stream, found_under
 
 _RHD, _RHS = 0xC6912702, 0xD69127AC
@@ -28,6 +30,7 @@ class _Header(NamedTuple):
     electrodes: tuple[str, ...]
     size: int  # in bytes
     block: np.dtype  # of a .rhd
+    n_auxiliary: int
 
 
 def header_beside(path: Path) -> Path | None:
@@ -64,7 +67,7 @@ def _joined(files: tuple[Stream, ...]) -> Recording:
 
 
 def _open(paths: list[Path]) -> Recording:
-    headers, starts = [_header(path) for path in paths], []
+    headers, starts = [_header(path) for path in paths], list[float]()
     rate, electrodes, *_ = headers[0]
     if not electrodes:
         raise ValueError("it has no amplifier channels; choose other inputs with stream_name")
@@ -76,25 +79,64 @@ def _open(paths: list[Path]) -> Recording:
                 "the files that belong together"
             )
         if path.stat().st_size == header.size:
-            segments.append(_in_files_apart(path, electrodes))
-            clock = path.with_name("time.dat")
-            starts.append(np.fromfile(clock, "<i4", 1).sum() / rate if clock.is_file() else 0)
-            continue
-        blocks, size = Records.of(path, header.size, header.block), header.block["samples"].shape[1]
-        times, counts = blocks.time(0) + size * np.arange(blocks.n), np.full(blocks.n, size)
-        if blocks.time(blocks.n - 1) != times[-1]:
-            (times,) = blocks.columns("time")
-        runs = unbroken(times, counts, 1)
-        segments += segments_of([blocks], counts, runs)
-        starts += [times[a] / rate for a, _ in runs]
+            own, times = _in_files_apart(path, header)
+        else:
+            own, times = _in_blocks(path, header)
+        segments += own
+        starts += times
     ports = np.unique([name.partition("-")[0] for name in electrodes], return_inverse=True)[1]
     origin = Origin(start_times_s=tuple(starts), channel_names=electrodes)
     return Recording(segments, rate, None, ports, np.full(len(ports), _MICROVOLTS), origin)
 
 
-def _in_files_apart(info: Path, electrodes: tuple[str, ...]) -> Segment:
-    if (together := info.with_name("amplifier.dat")).is_file():
-        return whole_frames(together, len(electrodes), np.dtype("<i2"))
+def _in_blocks(path: Path, header: _Header) -> tuple[list[Segment], list[float]]:
+    blocks, size = Records.of(path, header.size, header.block), header.block["samples"].shape[1]
+    times, counts = blocks.time(0) + size * np.arange(blocks.n), np.full(blocks.n, size)
+    if blocks.time(blocks.n - 1) != times[-1]:
+        (times,) = blocks.columns("time")
+        times = np.unwrap(times, period=1 << 32)  # after 20 hours at 30 kHz
+    runs = unbroken(times, counts, 1)
+    segments: list[Segment] = list(segments_of([blocks], counts, runs))
+    starts = [times[a] / header.rate for a, _ in runs]
+    warn_of_jumps(path, segments, starts, header.rate)
+    return segments, starts
+
+
+def _in_files_apart(info: Path, header: _Header) -> tuple[list[Segment], list[float]]:
+    clock, together = info.with_name("time.dat"), info.with_name("amplifier.dat")
+    n_stamps = clock.stat().st_size // 4 if clock.is_file() else 0
+    if together.is_file():
+        whole = _amplifiers(together, header, n_stamps)
+    else:
+        whole = _side_by_side(info, header.electrodes)
+    if not n_stamps:
+        return [whole], [0.0]
+
+    def stamps(start: int, stop: int) -> NDArray:
+        return np.fromfile(clock, "<i4", stop - start, offset=4 * start)
+
+    return cut_at_jumps(whole, stamps, n_stamps, header.rate, clock)
+
+
+def _amplifiers(path: Path, header: _Header, n_stamps: int) -> Segment:
+    """RHX may append the AUX inputs to each frame, in place of auxiliary.dat, and not say so."""
+    n, n_values = len(header.electrodes), path.stat().st_size // 2
+    widths = [n, n + header.n_auxiliary]
+    if n_stamps:
+        width = min(widths, key=lambda width: abs(n_values - width * n_stamps))
+    elif not header.n_auxiliary or path.with_name("auxiliary.dat").is_file():
+        width = n
+    else:
+        width = min(widths, key=partial(_roughness, np.fromfile(path, "<i2", 1 << 18)))
+    return picked(whole_frames(path, width, np.dtype("<i2")), range(n))
+
+
+def _roughness(values: NDArray, width: int) -> float:
+    """A channel's next sample is nearer to it than another channel's is."""
+    return float(np.abs(values[width:].astype(float) - values[:-width]).sum())
+
+
+def _side_by_side(info: Path, electrodes: tuple[str, ...]) -> Segment:
     paths = [info.with_name(f"amp-{name}.dat") for name in electrodes]
     if missing := [path.name for path in paths if not path.is_file()]:
         raise ValueError(f"neither amplifier.dat nor {missing[0]} is beside it; put them together")
@@ -135,7 +177,8 @@ def _header(path: Path) -> _Header:
         "itemsize": 4 * size + 2 * words,
     }
     electrodes = tuple(name for kind, name in enabled if kind == _AMPLIFIER)
-    return _Header(rate, electrodes, header_size, np.dtype(block))  # type: ignore[call-overload]
+    layout = np.dtype(block)  # type: ignore[call-overload]
+    return _Header(rate, electrodes, header_size, layout, 0 if is_rhs else n[_AUXILIARY])
 
 
 def _unpack(file: BinaryIO, layout: str) -> tuple:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from numpy.typing import NDArray
 
 from ..._atomic import first_bytes
 from ..recording import Origin, Recording
-from .records import Records, in_parts, segments_of, unbroken
+from .clocks import JITTER_S, unbroken, warn_of_jumps
+from .records import Records, in_parts, segments_of
 from .streams import Stream, found_under, zero_of
 
 _HEADER_BYTES, _BLOCK = 16384, 512
@@ -25,6 +27,7 @@ _RECORD = np.dtype(
 )
 # Old systems state a round rate and sample at whole microseconds: 32,000 Hz may be 32,258.
 _MOST_RATE_ERROR, _LEAST_RATE_ERROR = 0.02, 1e-4
+_LONGEST_UPTIME_US = 10**15  # 31 years; Cheetah stamps the time since the system started
 
 
 def streams(paths: Sequence[Path], asked: str | None) -> list[Stream]:
@@ -35,6 +38,8 @@ def streams(paths: Sequence[Path], asked: str | None) -> list[Stream]:
     for path in paths:
         text = first_bytes(path, _HEADER_BYTES).decode("latin-1").replace("\0", "")
         header = dict(re.findall(r"^[ \t]*-(\w+)[ \t]+(.*\S)", text, re.MULTILINE))
+        if opened := re.search(r"Time Opened \(m/d/y\): *(\S+) +\(h:m:s.ms\) *(\S+)", text):
+            header["TimeOpened"] = " ".join(opened.groups())
         if "SamplingFrequency" not in header:
             raise ValueError(f"{path.name} has no header that states its rate")
         if path.stat().st_size >= _HEADER_BYTES + _RECORD.itemsize:  # else it was switched off
@@ -58,17 +63,27 @@ def _open(headers: dict[Path, dict[str, str]], rate: float) -> Recording:
         if counts.max() > _BLOCK:
             raise ValueError(f"a record of {part[0].path.name} claims over {_BLOCK} samples")
         period = _true_period(times, counts, period)
-        runs = [(a, b) for a, b in unbroken(times, counts, period) if counts[a:b].any()]
-        segments += segments_of(part, counts, runs, signs)
+        runs = unbroken(times, counts, period, 1e6 * JITTER_S)
+        runs = [(a, b) for a, b in runs if counts[a:b].any()]
+        segments += (own := segments_of(part, counts, runs, signs))
+        warn_of_jumps(part[0].path, own, [times[a] / 1e6 for a, _ in runs], 1e6 / period)
         starts += [times[a] for a, _ in runs]
     origin = Origin(
         start_times_s=tuple((start - starts[0]) / 1e6 for start in starts),
-        clock_zero=zero_of(firsts[channels[0]].get("TimeCreated"), 0, "%Y/%m/%d %H:%M:%S"),
+        clock_zero=_first_moment(firsts[channels[0]], int(starts[0])),
         channel_names=channels,
     )
     volts = np.array([float(firsts[name].get("ADBitVolts", "nan").split()[0]) for name in channels])
     rate = rate if period == 1e6 / rate else 1e6 / period
     return Recording(segments, rate, None, None, 1e6 * volts, origin)
+
+
+def _first_moment(header: dict[str, str], stamp: int) -> datetime | None:
+    """A file may be made long before its first sample, which Pegasus stamps from 1970."""
+    created = zero_of(header.get("TimeCreated"), 0, "%Y/%m/%d %H:%M:%S")
+    if stamp > _LONGEST_UPTIME_US:
+        return zero_of("1970-01-01", -stamp / 1e6)
+    return created or zero_of(header.get("TimeOpened"), 0, "%m/%d/%Y %H:%M:%S.%f")
 
 
 def _true_period(times: NDArray, counts: NDArray, stated: float) -> float:

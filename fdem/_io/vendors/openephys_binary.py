@@ -5,17 +5,20 @@ import re
 import warnings
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import cause_of
 from ..._extras import require
 from ..formats import whole_frames
 from ..probes import of_probeinterface
-from ..recording import Origin, Recording
+from ..recording import Origin, Recording, Segment
 from ..segments import picked
+from .clocks import cut_at_jumps
 from .streams import Stream, found_under, may_have_spikes
 
 _STRUCTURE = "structure.oebin"
@@ -23,6 +26,9 @@ _STRUCTURE = "structure.oebin"
 _ENDINGS = {"SYNC": "SYNC", "AUX": "_AUX", "ADC": "_ADC"}
 _TYPES = {1: "_AUX", 2: "_ADC"}
 _MICROVOLTS = {"uV": 1.0, "mV": 1e3, "V": 1e6}
+_Geometry = tuple[NDArray | None, NDArray | None, dict[int, str]]  # positions, groups, references
+_BANK = 384  # sites of a Neuropixels
+_UNPLACED: _Geometry = None, None, {}
 
 
 class _File(NamedTuple):
@@ -99,16 +105,19 @@ def _open(files: list[_File], ending: str) -> Recording:
                 "another rate; name just the recordings that belong together"
             )
         whole = whole_frames(file.folder / "continuous.dat", len(names), np.dtype("<i2"))
-        segments.append(picked(whole, columns))
-        starts.append(_first_sample(file.folder) / rate)
+        own, times = _by_the_clock(picked(whole, columns), file.folder, rate)
+        segments += own
+        starts += times
     channels = [info["channels"][c] for c in columns]
+    positions, groups, unused = _UNPLACED if ending else _geometry(files[0], len(columns))
     origin = Origin(
         start_times_s=tuple(starts),
         clock_zero=_clock_zero(files[0].recording, starts[0]),
         channel_names=tuple(names[c] for c in columns),
+        unused=unused,
     )
-    geometry = (None, None) if ending else _geometry(files[0], len(columns))
-    return Recording(segments, rate, *geometry, np.array([*map(_microvolts, channels)]), origin)
+    microvolts = np.array([*map(_microvolts, channels)])
+    return Recording(segments, rate, positions, groups, microvolts, origin)
 
 
 def _microvolts(channel: dict[str, Any]) -> float:
@@ -118,16 +127,16 @@ def _microvolts(channel: dict[str, Any]) -> float:
     )
 
 
-def _first_sample(folder: Path) -> int:
-    """Before version 0.6, the numbers were called timestamps."""
-    for name in ("sample_numbers.npy", "timestamps.npy"):
+def _by_the_clock(whole: Segment, folder: Path, rate: float) -> tuple[list[Segment], list[float]]:
+    """Before version 0.6, the samples' numbers were called timestamps."""
+    for path in (folder / "sample_numbers.npy", folder / "timestamps.npy"):
         try:
-            numbers = np.load(folder / name, mmap_mode="r")
+            numbers = np.load(path, mmap_mode="r")
         except (OSError, ValueError, EOFError):  # as after a crash
             continue
-        if numbers.dtype.kind in "iu" and len(numbers):
-            return int(numbers[0])
-    return 0
+        if numbers.dtype.kind in "iu" and numbers.ndim == 1 and len(numbers):
+            return cut_at_jumps(whole, lambda a, b: numbers[a:b], len(numbers), rate, path)  # noqa: B023
+    return [whole], [0.0]
 
 
 def _clock_zero(recording: Path, seconds: float) -> datetime | None:
@@ -138,24 +147,35 @@ def _clock_zero(recording: Path, seconds: float) -> datetime | None:
     return datetime.fromtimestamp(int(stated[1]) / 1000, UTC) - timedelta(seconds=seconds)
 
 
-def _geometry(file: _File, n_channels: int) -> tuple[NDArray | None, NDArray | None]:
+def _geometry(file: _File, n_channels: int) -> _Geometry:
     """Only Neuropixels have theirs in the settings, of which each experiment has its own."""
     experiment = file.recording.parent
     number = experiment.name.removeprefix("experiment")
     settings = experiment.with_name("settings.xml" if number == "1" else f"settings_{number}.xml")
-    if not settings.is_file() or b"NP_PROBE" not in settings.read_bytes():
-        return None, None
+    if not settings.is_file() or not re.search(rb"<(NP_PROBE|NEUROPIXELS)", settings.read_bytes()):
+        return _UNPLACED
     library, stream = require("probeinterface", "ephys"), file.folder.name
     try:
         if "NI-DAQ" in stream or not library.has_neuropixels_probes(settings, stream_name=stream):
-            return None, None
+            return _UNPLACED
         probe = library.read_openephys_neuropixels(settings, stream_name=stream)
         if probe.get_contact_count() != n_channels:
             raise ValueError(f"it has {probe.get_contact_count()} sites for {n_channels} channels")
-        return of_probeinterface([probe], n_channels, settings)
+        return *of_probeinterface([probe], n_channels, settings), _references(probe)
     except Exception as error:  # it fails in many ways on a probe that it does not know
         warnings.warn(
-            f"the probe in {settings} is not known ({error!r}); give channel_positions",
+            f"the probe in {settings} is not known ({cause_of(error)}); give channel_positions",
             stacklevel=2,
         )
-        return None, None
+        return _UNPLACED
+
+
+def _references(probe: Any) -> dict[int, str]:
+    """A Neuropixels 1 gives one channel to its reference, by imec's table in probeinterface."""
+    table = resources.files("probeinterface") / "resources" / "neuropixels_probe_features.json"
+    parts = json.loads(table.read_bytes())["neuropixels_probes"] if table.is_file() else {}
+    channel = int(parts.get(probe.annotations.get("part_number"), {}).get("on_shank_ref_chan", -1))
+    wiring = zip(probe.contact_ids, probe.device_channel_indices.tolist(), strict=True)
+    # Site k of each bank is wired to channel k.
+    sites = ((int(name.rpartition("e")[2]), column) for name, column in wiring)
+    return {column: "a reference site" for site, column in sites if site % _BANK == channel}

@@ -59,7 +59,8 @@ def _open(headers: dict[Path, dict[str, str]], kind: str) -> Recording:
         starts.append(times[0] / rate)
     gains = {header["channel"]: float(header["bitVolts"]) for header in reversed(headers.values())}
     channels = tuple(dict.fromkeys(names))
-    created = zero_of(headers[first].get("date_created"), starts[0], "%d-%b-%Y %H:%M:%S")
+    date = headers[first].get("date_created", "")
+    created = zero_of(date, starts[0], "%d-%b-%Y %H:%M:%S" if ":" in date else "%d-%b-%Y %H%M%S")
     origin = Origin(start_times_s=tuple(starts), clock_zero=created, channel_names=channels)
     microvolts = np.array([gains[name] for name in channels]) * (1 if kind == "CH" else 1e6)
     return Recording(segments, rate, None, None, microvolts, origin)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..formats import warn_of_truncation
 from ..recording import Origin, Recording
 from ..segments import shrunk
-from .records import unbroken
+from .clocks import unbroken, warn_of_jumps
 from .streams import Stream, zero_of
 
 _FILE_BYTES, _SPIKE_BYTES, _EVENT_BYTES = 7504, 1020, 296  # of headers
@@ -142,5 +142,6 @@ def _open(path: Path, channels: list[_Channel], tick_rate: int, origin: Origin) 
         start_times_s=tuple(start / tick_rate for start in starts[0]),
         channel_names=tuple(channel.name for channel in channels),
     )
+    warn_of_jumps(path, segments, origin.start_times_s, rate)
     microvolts = np.array([channel.microvolts for channel in channels])
     return Recording(segments, float(rate), None, None, microvolts, origin)

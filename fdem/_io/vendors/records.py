@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -89,6 +88,24 @@ class RecordSegment:
         return np.maximum(out, -np.iinfo(out.dtype).max, out=out) * self.signs.astype(out.dtype)
 
 
+@dataclass(frozen=True)
+class Frames:
+    """Records of one sample each."""
+
+    file: Records
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.file.n, self.file.layout["samples"].shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.file.layout["samples"].base
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.file.part(start, stop).read()["samples"][..., 0].copy()
+
+
 def in_step(files: Sequence[Records]) -> list[Records]:
     """The records that all these channels have."""
     latest = max(file.time(0) for file in files)
@@ -104,12 +121,6 @@ def in_step(files: Sequence[Records]) -> list[Records]:
         shortest = min(files, key=lambda file: file.n)
         warn_of_truncation(shortest.path, n * shortest.layout["samples"].shape[-1], "the others")
     return [file.part(0, n) for file in files]
-
-
-def unbroken(times: NDArray, counts: NDArray, period: float) -> list[tuple[int, int]]:
-    """Runs of records in which none is half a sample early or late. `period` is in their unit."""
-    breaks = 1 + np.flatnonzero(np.abs(np.diff(times) - counts[:-1] * period) > period / 2)
-    return list(pairwise([0, *breaks.tolist(), len(times)]))
 
 
 def segments_of(

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import cause_of
 from ..._extras import require
 from ..formats import whole_frames
 from ..recording import Origin, Recording, Segment
@@ -139,7 +140,8 @@ class _Header:
                 probe = read(self.path)
             except Exception as error:  # it fails in many ways on a probe that it does not know
                 warnings.warn(
-                    f"the probe of {self.path} is not known ({error!r}); give channel_positions",
+                    f"the probe of {self.path} is not known ({cause_of(error)}); give "
+                    "channel_positions",
                     stacklevel=2,
                 )
                 return None, None

@@ -54,7 +54,7 @@ def survey(job: Job) -> Survey:
         "dead or railed: it never changes": activity == 0,
         "mostly still: railed, a sync line, or noise below one bit": activity
         < 1 - Channels.most_repeats,
-    }
+    } | _copies(channels, steps)
     good = _leave_out(channels, faults, excluded)
     channels, usual_steps = channels[good], usual_steps[good]
     if not _SCALES[0] < (scale := np.median(usual_steps)) < _SCALES[1]:
@@ -102,6 +102,15 @@ def _leave_out(channels: NDArray, faults: dict[str, NDArray], excluded: dict[int
     if not good.any():
         raise NothingToDetect("no channel is usable")
     return good
+
+
+def _copies(channels: NDArray, steps: NDArray) -> dict[str, NDArray]:
+    """Even two sites that touch differ by their amplifiers' noise, so these are one signal."""
+    firsts: dict[bytes, int] = {}
+    rows = zip(channels.tolist(), steps, strict=True)
+    originals = np.array([firsts.setdefault(row.tobytes(), channel) for channel, row in rows])
+    is_copy = originals != channels
+    return {f"a copy of channel {c}": is_copy & (originals == c) for c in set(originals[is_copy])}
 
 
 def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty, rounded_up
+from ..._limits import MOST_FILTER_VALUES
 from ..parameters import Whitening
 from .filter_bank import FilterBank, LowRank
 from .levels import FRAME
@@ -122,7 +123,8 @@ def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDA
     x = np.hstack([piece.values[:, : piece.n // span * span : step] for piece in survey.sample])
     if x.shape[1] < 8 * length:  # too little to learn from: take the noise to be as it was filtered
         bandpass = survey.traces.bandpass
-        shape = (256 * span + 2 * bandpass.margin, len(x))
+        n_frames = np.clip(MOST_FILTER_VALUES // (span * len(x)), 8, 256)
+        shape = (n_frames * span + 2 * bandpass.margin, len(x))
         x = bandpass.apply(np.random.default_rng(0).standard_normal(shape, np.float32), step)
         x = x * (survey.noise[:, None] / x.std())
     frames = x.reshape(len(x), -1, length)

@@ -46,6 +46,6 @@ class Source:
 
     def scales(self, n_channels: int) -> tuple[NDArray, str]:
         """What turns each channel's values into microvolts, and that unit; else 1, and none."""
-        if self.microvolts is None:
+        if not any(self.microvolts or ()):
             return np.ones(n_channels), ""
         return np.abs(np.array(self.microvolts, float)), " µV"

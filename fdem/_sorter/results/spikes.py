@@ -112,6 +112,8 @@ class Spikes:
             motion = saved.under("motion/")
             fields["motion"] = Motion(**motion) if motion else None
             fields |= {"_waveforms": waveforms, "_learned": saved.under("sorter/")}
+            if len(fields["units"]):
+                _check_learned(fields["_learned"], fields["parameters"]["method"])
         columns = [fields[n] for n in ("times", "channels", "amplitudes", "labels") if n in fields]
         if {column.shape for column in columns} != {(len(fields["times"]),)}:
             raise ValueError("its columns differ in length")
@@ -167,6 +169,21 @@ class SortedSpikes(Spikes):
     def __repr__(self) -> str:
         seconds = self.n_samples / self.sampling_rate
         return f"<Sorting: {len(self.units)} units, {len(self)} spikes in {seconds:.1f} s>"
+
+
+def _check_learned(learned: dict[str, NDArray], method: str) -> None:
+    """Files of fdem 0.2 and before do not list their arrays."""
+    needed = "channels baselines usual_steps noise adjacent "
+    if method == "paper":
+        needed += "tolerance slopes intercepts numbers"
+    else:
+        needed += "step white_noise nearest in_group homes firing templates/temporal "
+        needed += "templates/ranks whitening/temporal whitening/spatial units/numbers"
+        if "templates/footprints" in learned or "knots" in learned:
+            needed += " knots is_displacement templates/footprints templates/errors"
+            needed += " templates/counts templates/depths"
+    if missing := [name for name in needed.split() if name not in learned]:
+        raise KeyError(f"sorter/{missing[0]}")
 
 
 def given_positions(result: Spikes) -> NDArray | None:

@@ -1,0 +1,139 @@
+"""Blackrock's .ns1 to .ns6: a header, then blocks of frames that each have a time and a count.
+
+neo refuses files that are cut short or were left by a crash, and drops a sample of version 2.1.
+"""
+
+import struct
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._atomic import first_bytes
+from ..._limits import MOST_CHANNELS
+from ..formats import warn_of_truncation, whole_frames
+from ..recording import Origin, Recording, Segment
+from ..segments import BinarySegment
+from .clocks import JITTER_S, unbroken, warn_of_jumps
+from .records import Frames, Records
+from .streams import Stream
+
+_TICK_HZ = 30_000  # a file's period is in these
+_FIRST_INPUT = 129  # the number of the first analog input, where there are no labels
+_HEADER = struct.Struct("<8s2xI272x2I8HI")  # kind, size, period, clock's rate, date, channels
+_CHANNEL = np.dtype(
+    [("", "V4"), ("label", "S16"), ("", "V2"), ("digital", "<i2", 2), ("analog", "<i2", 2),
+     ("unit", "S16"), ("", "V20")]
+)  # fmt: skip
+_BLOCK_HEADS = {b"NEURALCD": struct.Struct("<B2I"), b"BRSMPGRP": struct.Struct("<BQI")}
+_MICROVOLTS = {b"uV": 1.0, b"mV": 1e3, b"V": 1e6}
+_SAMPLE = np.dtype("<i2")
+
+
+class _Blocks(NamedTuple):
+    segments: list[Segment]
+    times: list[int]  # of their first samples
+
+
+def streams(path: Path, asked: str | None) -> list[Stream]:
+    """Each rate has a file of its own."""
+    beside = [path.with_suffix(f".ns{n}") for n in range(1, 7)]
+    files = [file for file in beside if file.is_file()] if asked or path not in beside else [path]
+    return [Stream(f"nsx{file.suffix[-1]}", partial(_open, file)) for file in files]
+
+
+def _open(path: Path) -> Recording:
+    if (kind := first_bytes(path, 8)) == b"NEURALSG":
+        return _open_bare(path)
+    if kind not in _BLOCK_HEADS:
+        raise ValueError("it does not start as Blackrock's files do")
+    _, size, period, clock_hz, *date, n = _HEADER.unpack(first_bytes(path, _HEADER.size))
+    if not 0 < n <= MOST_CHANNELS or size != _HEADER.size + n * _CHANNEL.itemsize:
+        raise ValueError("its header is damaged")
+    channels = np.frombuffer(first_bytes(path, size), _CHANNEL, n, _HEADER.size)
+    rate = _TICK_HZ / period
+    if kind == b"BRSMPGRP" and clock_hz == 10**9:
+        segments, times = _stamped_frames(path, size, n, clock_hz / rate)
+    else:
+        segments, times = _blocks(path, size, n, _BLOCK_HEADS[kind])
+    starts = [time / clock_hz for time in times]
+    warn_of_jumps(path, segments, starts, rate)
+    zero = _date(*date)
+    if clock_hz == 10**9:  # that clock has run since long before the date
+        zero = zero and zero - timedelta(seconds=starts[0])
+    names = tuple(label.partition(b"\0")[0].decode("latin-1") for label in channels["label"])
+    origin = _origin(names)._replace(start_times_s=tuple(starts), clock_zero=zero)
+    return Recording(segments, rate, None, None, _microvolts(channels), origin)
+
+
+def _open_bare(path: Path) -> Recording:
+    """Version 2.1 has the channels' numbers, and neither gains nor times."""
+    period, n = struct.unpack("<24x2I", first_bytes(path, 32))
+    frames = whole_frames(path, n, _SAMPLE, offset=32 + 4 * n)
+    numbers = np.frombuffer(first_bytes(path, 32 + 4 * n), "<u4", n, 32).tolist()
+    names = (f"chan{c}" if c < _FIRST_INPUT else f"ainp{c - _FIRST_INPUT + 1}" for c in numbers)
+    unstated = np.full(n, np.nan)
+    return Recording([frames], _TICK_HZ / period, None, None, unstated, _origin(tuple(names)))
+
+
+def _blocks(path: Path, offset: int, n_channels: int, head: struct.Struct) -> _Blocks:
+    """A count is written when its block ends, so a crash leaves the last at 0."""
+    found, end, frame = _Blocks([], []), path.stat().st_size, n_channels * _SAMPLE.itemsize
+    with open(path, "rb") as file:
+        while offset + head.size <= end:
+            file.seek(offset)
+            mark, time, count = head.unpack(file.read(head.size))
+            if mark != 1:
+                raise ValueError(f"the block at byte {offset} is damaged")
+            offset += head.size
+            room = (end - offset) // frame
+            if not count and room and not _is_head(file.read(head.size), head, time, room):
+                count = room
+            if length := min(count, room):
+                shape = length, n_channels
+                found.segments.append(BinarySegment(path.absolute(), shape, _SAMPLE, offset))
+                found.times.append(time)
+            offset += count * frame
+    if not found.segments:
+        raise ValueError("it has no samples")
+    if offset != end:
+        warn_of_truncation(path, sum(segment.shape[0] for segment in found.segments))
+    return found
+
+
+def _is_head(content: bytes, head: struct.Struct, not_before: int, room: int) -> bool:
+    mark, time, count = head.unpack(content.ljust(head.size, b"\xff"))
+    return mark == 1 and time >= not_before and count <= room
+
+
+def _stamped_frames(path: Path, offset: int, n_channels: int, period_ns: float) -> _Blocks:
+    """With the precision time protocol, each frame is a block."""
+    layout = [("", "u1"), ("time", "<u8"), ("count", "<u4"), ("samples", "<i2", (n_channels, 1))]
+    frames = Records.of(path, offset, np.dtype(layout))
+    if not frames.n or frames.part(0, 1).read()["count"][0] != 1:
+        return _blocks(path, offset, n_channels, _BLOCK_HEADS[b"BRSMPGRP"])
+    (times,) = frames.columns("time")
+    runs = unbroken(times, np.broadcast_to(1, frames.n), period_ns, 1e9 * JITTER_S)
+    return _Blocks([Frames(frames.part(a, b)) for a, b in runs], [int(times[a]) for a, _ in runs])
+
+
+def _origin(names: tuple[str, ...]) -> Origin:
+    inputs = {c: "an analog input" for c, name in enumerate(names) if name.startswith("ainp")}
+    return Origin(channel_names=names, unused=inputs if len(inputs) < len(names) else {})
+
+
+def _microvolts(channels: NDArray) -> NDArray:
+    units = [_MICROVOLTS.get(unit.partition(b"\0")[0], np.nan) for unit in channels["unit"]]
+    counts, spans = (np.diff(channels[name].astype(float))[:, 0] for name in ("digital", "analog"))
+    return units * spans / np.where(counts, counts, np.nan)
+
+
+def _date(year: int, month: int, weekday: int, day: int, *time: int) -> datetime | None:
+    hour, minute, second, milliseconds = time
+    try:
+        return datetime(year, month, day, hour, minute, second, 1000 * milliseconds, UTC)
+    except ValueError:
+        return None
