@@ -12,11 +12,11 @@ from scoring import unit_scores
 
 import fdem
 from fdem._simulation import Simulation
-from fdem._sorter.clustering.features import FeatureExtractor
 from fdem._sorter.detection import detector
 from fdem._sorter.matching.matcher import Matcher
 from fdem._sorter.parameters import Clustering, Detection, Learning
 from fdem._sorter.preprocessing.windows import Placements
+from fdem._sorter.templates.features import FeatureExtractor
 
 
 def label_events(matcher, x, levels):

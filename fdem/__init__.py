@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from ._report.plots import plot_selection, plot_spectra
     from ._slowness import SlownessStream, sliding_slowness, slowness
     from ._sorter.api import detect_spikes, sort_spikes
+    from ._sorter.core.motion import Motion
     from ._sorter.online import LiveSpikes, OnlineSorter
     from ._sorter.plugin import register_sorter
-    from ._sorter.results.motion import Motion
     from ._sorter.results.spikes import Spikes
     from ._sorter.sorting import Sorting
     from ._spectra.periodogram import periodogram
@@ -54,7 +54,7 @@ __all__ = [
 # Names load on first use: scikit-learn and SciPy take a second to import.
 _MODULES = {
     "LiveSpikes": "_sorter.online",
-    "Motion": "_sorter.results.motion",
+    "Motion": "_sorter.core.motion",
     "OnlineSorter": "_sorter.online",
     "Recording": "_io.recording",
     "Selection": "_mixture.selection",

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linear_sum_assignment
 
-from ._sorter.detection.peaks import pairs_within
+from ._sorter.core.indexing import pairs_within
 from ._threads import spans
 
 _NOISE_SD = 10.0

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._sorter.metrics.estimators import blanked_shares
+from .._sorter.curation.estimators import blanked_shares
 from .._sorter.results.spikes import SortedSpikes
 
 

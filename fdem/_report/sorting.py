@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._checks import listing
 from .._io.recording import Recording
 from .._slowness import sliding_slowness
-from .._sorter.metrics.estimators import places
+from .._sorter.curation.estimators import places
 from .._sorter.paper import WINDOW_MS
 from .._sorter.preprocessing.bandpass import Bandpass
 from .._sorter.results.spikes import SortedSpikes, plane_positions

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.colors import to_hex
 from numpy.typing import NDArray
 
-from .._sorter.detection.peaks import pairs_within
+from .._sorter.core.indexing import pairs_within
 from .._sorter.parameters import Metrics
 from .._sorter.results.spikes import SortedSpikes, plane_positions
 

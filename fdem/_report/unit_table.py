@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from .._sorter.detection.peaks import members
+from .._sorter.core.indexing import members
 from .._sorter.results.spikes import SortedSpikes
 from .unit_panels import PANELS, most_similar, panels
 

@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike, NDArray
 from .._archive import Saved, load
 from .._checks import real_array
 from .._io.recording import Recording
-from .chunks import Chunk, chunk_length
+from .core.chunks import Chunk, chunk_length
+from .core.probe import Probe
+from .core.spike_table import SpikeTable, joined
 from .matching.matcher import Matcher
 from .matching.sweep import labelled
-from .motion.following import Follower
-from .motion.probe import Probe
 from .parameters import Online
 from .preprocessing.bandpass import Bandpass
 from .preprocessing.traces import Traces
 from .results.serialisation import from_arrays
-from .results.spike_table import SpikeTable, joined
 from .results.spikes import given_positions
 from .sorting import Sorting
+from .tracking.following import Follower
 
 
 class LiveSpikes(NamedTuple):

@@ -12,15 +12,15 @@ from .._mixture.search import Effort, Search
 from .._mixture.selection import Evidence
 from .._slowness import sliding_slowness
 from .._threads import Threads
-from .chunks import Chunk
-from .detection.peaks import Peaks, one_per_spike, peaks_among
-from .job import Job
+from .core.chunks import Chunk
+from .core.conditions import Conditions
+from .core.job import Job
+from .core.peaks import Peaks, one_per_spike, peaks_among
+from .core.spike_table import Learned, Outcome, SpikeTable, Waveforms, all_gap, joined
 from .parameters import Paper
 from .preprocessing.neighbours import find_neighbours
 from .preprocessing.survey import Survey
 from .preprocessing.traces import Piece, Traces
-from .results.conditions import Conditions
-from .results.spike_table import Learned, Outcome, SpikeTable, Waveforms, all_gap, joined
 
 WINDOW_MS = Paper.window_ms
 _SAMPLE_VALUES = 1 << 23  # of spike windows, to fit the mixture on
@@ -37,7 +37,9 @@ def detect(job: Job, survey: Survey) -> SpikeTable:
     def work(chunk: Chunk) -> SpikeTable:
         piece = detector.read(chunk)
         return (
-            _spike_table(piece, detector.find(piece)) if piece else all_gap(detector.traces, chunk)
+            _spike_table(piece, detector.find(piece))
+            if piece
+            else all_gap(detector.traces.first(chunk), chunk)
         )
 
     job.begin("detecting")
@@ -81,7 +83,7 @@ def _classify(job: Job, detector: "_Detector", *model: NDArray) -> tuple[SpikeTa
     def work(chunk: Chunk) -> tuple[SpikeTable, NDArray]:
         sums = np.zeros(shape)
         if (piece := detector.read(chunk)) is None:
-            return all_gap(detector.traces, chunk), sums
+            return all_gap(detector.traces.first(chunk), chunk), sums
         events = detector.find(piece)
         labels = np.zeros(len(events.samples), np.int64)
         if len(labels):

@@ -2,22 +2,22 @@
 
 import numpy as np
 
+from .core.job import Job
+from .core.probe import Probe
+from .core.spike_table import Learned, Outcome, SpikeTable, Waveforms
+from .core.trajectory import Trajectory
 from .curation.units import find_units
-from .job import Job
+from .learning.last_round import latecomers
+from .learning.rounds import Learner
 from .matching.matcher import Matcher
 from .matching.sweep import Sweep, detect_everywhere
 from .motion.estimation import estimate_motion, over_time, seems_to_move
-from .motion.probe import Probe
-from .motion.trajectory import Trajectory
 from .parameters import Detection, Templates
 from .preprocessing.survey import Survey
 from .preprocessing.whitened import WhitenedTraces
 from .results.outcome import outcome_of
 from .results.serialisation import from_arrays
-from .results.spike_table import Learned, Outcome, SpikeTable, Waveforms
-from .templates.latecomers import latecomers
-from .templates.learning import Learner
-from .templates.transfer import transferred
+from .tracking.transfer import transferred
 
 WINDOW_MS = Templates.ms
 

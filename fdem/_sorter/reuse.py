@@ -11,14 +11,14 @@ from .._checks import listing, random_generator
 from .._io.opening import as_recording
 from .._io.recording import check_like_learned
 from .._threads import Threads
-from .job import Job, Progress
+from .core.job import Job, Progress
+from .core.spike_table import Outcome
 from .parameters import Limits, Registration
 from .preprocessing.bandpass import Bandpass
 from .preprocessing.gains import segment_scales
 from .preprocessing.survey import NothingToDetect, Survey, survey
 from .preprocessing.traces import Traces
 from .results.assembly import assemble
-from .results.spike_table import Outcome
 from .results.spikes import SortedSpikes, given_positions
 from .run import METHODS
 

@@ -14,17 +14,11 @@ from .._io.probes import groups_given, in_micrometres, read_probe
 from .._io.recording import Recording
 from .._threads import Threads
 from . import paper, pipeline
-from .job import (
-    Job,
-    Progress,
-    checked_band,
-    checked_exclusions,
-    checked_positions,
-    checked_tolerance,
-)
+from .core.job import Job, Progress
+from .core.spike_table import Outcome, SpikeTable, Waveforms
+from .options import checked_band, checked_exclusions, checked_positions, checked_tolerance
 from .preprocessing.survey import NothingToDetect, survey
 from .results.assembly import assemble
-from .results.spike_table import Outcome, SpikeTable, Waveforms
 
 METHODS = {"auto": pipeline, "paper": paper}
 

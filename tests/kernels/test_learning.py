@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fdem._kernels import kernels
 from fdem._kernels.arrays import FLOAT32
-from fdem._sorter.clustering.axes import principal_axes
+from fdem._sorter.core.axes import principal_axes
 
 pytestmark = pytest.mark.usefixtures("target")
 SEEDS = st.integers(0, 2**16)

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from stages import matcher_of
 
-from fdem._sorter.matching.overlaps import overlap_tables
-from fdem._sorter.matching.scores import Scorer
 from fdem._sorter.preprocessing.filter_bank import FilterBank, LowRank
 from fdem._sorter.preprocessing.traces import Piece
 from fdem._sorter.preprocessing.whitening import Whitener
 from fdem._sorter.preprocessing.windows import TICKS, Placements, Windows
+from fdem._sorter.templates.overlaps import overlap_tables
+from fdem._sorter.templates.scores import Scorer
 from fdem._sorter.templates.template import SpikeStats, Template
 
 pytestmark = pytest.mark.usefixtures("target")

@@ -8,8 +8,8 @@ from scipy.signal import butter, sosfiltfilt, sosfreqz
 
 from fdem._io.opening import as_recording
 from fdem._kernels import kernels
-from fdem._sorter.chunks import Chunk
-from fdem._sorter.detection.peaks import Peaks, one_per_spike, peaks_above, peaks_among
+from fdem._sorter.core.chunks import Chunk
+from fdem._sorter.core.peaks import Peaks, one_per_spike, peaks_above, peaks_among
 from fdem._sorter.parameters import Noise
 from fdem._sorter.preprocessing.bandpass import Bandpass
 from fdem._sorter.preprocessing.levels import FRAME, Frames

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -21,6 +22,7 @@ def page(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
 
+@cache
 def imports():
     """Each module's imports from the package, deferred ones included."""
     modules = {
@@ -45,6 +47,18 @@ def test_imports_point_one_way():
     order = list(TopologicalSorter(folders).static_order())
     layers = ["_spectra", "_mixture", "_sorter", "_report", "_command"]
     assert sorted(layers, key=order.index) == layers
+
+
+def test_each_of_the_sorters_folders_imports_only_those_before_it():
+    table = page("architecture.md").partition("## The sorter")[2]
+    order = re.findall(r"^\| `(\w+)/` \|", table, re.MULTILINE)
+    assert set(order) == {path.parent.name for path in PACKAGE.glob("_sorter/*/__init__.py")}
+    allowed = {"parameters"}
+    for folder in order:
+        allowed.add(folder)
+        for name, used in imports().items():
+            if name.startswith(f"fdem._sorter.{folder}."):
+                assert {other.split(".")[2] for other in used if "._sorter." in other} <= allowed
 
 
 def as_documented(name, function):

@@ -11,7 +11,7 @@ from stages import Sparse
 import fdem
 from fdem._io.recording import Recording
 from fdem._simulation import accuracies, near
-from fdem._sorter import chunks
+from fdem._sorter.core import chunks
 
 pytestmark = pytest.mark.slow  # test_damaged_recordings.py has the same faults, on simulations
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from stages import RATE, template, whitened_traces
 
-from fdem._sorter.clustering.splitting import cluster, split, two_modes
-from fdem._sorter.motion.trajectory import Trajectory
-from fdem._sorter.templates.pruning import is_centred, is_distinct, pruned
+from fdem._sorter.core.trajectory import Trajectory
+from fdem._sorter.learning.pruning import is_centred, is_distinct, pruned
+from fdem._sorter.learning.splitting import cluster, split, two_modes
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from stages import RATE, whitened_traces
 
 import fdem
 from fdem._simulation import simulate
-from fdem._sorter.chunks import Chunk
+from fdem._sorter.core.chunks import Chunk
 from fdem._sorter.preprocessing.levels import FRAME, STEADY, track
 from fdem._sorter.preprocessing.tones import remove_tones
 

@@ -9,8 +9,8 @@ from cells import RATE, TETRODE, Scene, columns
 from numpy.testing import assert_allclose, assert_array_equal
 from spikeinterface.metrics.quality import misc_metrics
 
-from fdem._sorter.metrics.quality import Sites, unit_table
-from fdem._sorter.results.spike_table import Outcome, SpikeTable, Waveforms
+from fdem._sorter.core.spike_table import Outcome, SpikeTable, Waveforms
+from fdem._sorter.curation.quality import Sites, unit_table
 
 N_SAMPLES = 1200 * 30_000
 

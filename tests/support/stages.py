@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdem._io.opening import as_recording
-from fdem._sorter.job import Job
+from fdem._sorter.core.job import Job
 from fdem._sorter.matching.matcher import Matcher
 from fdem._sorter.preprocessing.survey import survey
 from fdem._sorter.preprocessing.whitened import WhitenedTraces

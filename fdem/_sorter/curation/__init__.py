@@ -1,1 +1,1 @@
-"""From templates to the units that are reported."""
+"""From templates to units, with their figures and verdicts."""

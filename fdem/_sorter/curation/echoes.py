@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..detection.peaks import pairs_within
+from ..core.indexing import pairs_within
 from ..parameters import Clustering, Curation
 from ..templates.bank import TemplateBank
 

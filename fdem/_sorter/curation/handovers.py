@@ -9,12 +9,12 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from ..motion.trajectory import Trajectory, nearest_knots
+from ..core.trajectory import Trajectory, nearest_knots
+from ..learning.linking import distance, pace
+from ..learning.sample import Sample
 from ..parameters import Curation, Handovers, Learning, Pruning
 from ..preprocessing.windows import TICKS, Placements
 from ..templates.bank import TemplateBank
-from ..templates.linking import distance, pace
-from ..templates.sample import Sample
 
 Link = tuple[int, int, int]  # u, v, and the samples after a spike of u at which v would mimic it
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..clustering.splitting import two_modes
-from ..detection.peaks import members
+from ..core.indexing import members
+from ..core.spike_table import SpikeTable
+from ..learning.splitting import two_modes
 from ..matching.matcher import Matcher
 from ..parameters import Clustering, Learning
-from ..results.spike_table import SpikeTable
 from .merging import comes_rested
 
 

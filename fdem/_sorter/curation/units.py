@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..detection.peaks import members
+from ..core.indexing import members
+from ..core.spike_table import SpikeTable, Waveforms
+from ..core.trajectory import Trajectory, nearest_knots
+from ..learning.sample import Sample
 from ..matching.matcher import Matcher
 from ..matching.sweep import Matched
-from ..motion.trajectory import Trajectory, nearest_knots
 from ..parameters import Clustering, Curation, Matching
 from ..preprocessing.whitened import WhitenedTraces
-from ..results.spike_table import SpikeTable, Waveforms
 from ..templates.bank import TemplateBank
-from ..templates.sample import Sample
+from ..templates.raw_peaks import RawPeaks
 from .echoes import are_echoes
 from .handovers import handovers
 from .merging import merge_templates
-from .peaks import RawPeaks
 from .stowaways import scores_of
 
 # Background activity makes templates that barely stand out, and come and go with the

@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..._slowness import slowness_of_rows
+from ..core.peaks import Peaks, one_per_spike, peaks_above
 from ..parameters import Detection
 from ..preprocessing.levels import Levels
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
-from .peaks import Peaks, one_per_spike, peaks_above
 
 
 def find_events(whitened: WhitenedTraces, x: NDArray, threshold: float, levels: Levels) -> Peaks:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..._io.recording import Recording
 from ..._threads import Threads
-from ..chunks import Chunk, Chunks
+from ..core.chunks import Chunk, Chunks
 from ..parameters import Export, Whitening
 from ..preprocessing.bandpass import Bandpass
 from ..preprocessing.traces import Traces

@@ -15,7 +15,7 @@ from ..._atomic import atomic_write, check_replaceable
 from ..._extras import require
 from ..._io.recording import Recording
 from ..._leftovers import mark_of
-from ..detection.peaks import members
+from ..core.indexing import members
 from ..results.spikes import SortedSpikes
 from .nwb_source import from_source
 

@@ -13,8 +13,8 @@ from ..._io.recording import Recording
 from ..._io.segments import raw_files
 from ..._io.vendors.compressed import as_one_cbin
 from ..._threads import Threads
-from ..chunks import Chunks
-from ..metrics.estimators import places
+from ..core.chunks import Chunks
+from ..curation.estimators import places
 from ..parameters import Export
 from ..results.spikes import SortedSpikes
 from .features import SpikeFeatures

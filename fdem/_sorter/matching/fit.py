@@ -5,21 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..clustering.features import FeatureExtractor
-from ..clustering.training_spikes import (
-    ChunkResult,
-    TrainingSpikes,
-    as_new,
-    peak_channels_of_labels,
-)
-from ..detection.peaks import Peaks, pairs_within
-from ..motion.trajectory import Trajectory
+from ..core.chunks import Chunk
+from ..core.indexing import pairs_within
+from ..core.peaks import Peaks
+from ..core.trajectory import Trajectory
 from ..parameters import Features, Fit
 from ..preprocessing.levels import FRAME, Levels
 from ..preprocessing.windows import Placements
 from ..templates.bank import TemplateBank
+from ..templates.features import FeatureExtractor
 from .matcher import Matcher
+from .training_spikes import ChunkResult, TrainingSpikes, as_new, peak_channels_of_labels
 
 
 class Doubts(NamedTuple):

@@ -28,7 +28,7 @@ from ..parameters import Matching
 from ..preprocessing.levels import FRAME, STEADY, Levels, raise_to_scores
 from ..preprocessing.windows import LEAD, TAPS, TICKS, Placements
 from ..templates.bank import Snapshot, TemplateBank
-from .overlaps import Overlaps, sizes_by_channel
+from ..templates.overlaps import Overlaps, sizes_by_channel
 
 TERMS = np.dtype(
     [

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..detection.peaks import Peaks, pairs_within
+from ..core.indexing import pairs_within
+from ..core.peaks import Peaks
 from ..parameters import Detection, Learning
 from ..preprocessing.levels import Levels
 from ..preprocessing.windows import TICKS, Placements

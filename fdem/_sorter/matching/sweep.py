@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
+from ..core.chunks import Chunk
+from ..core.conditions import Conditions
+from ..core.job import Job
+from ..core.peaks import Peaks
+from ..core.spike_table import SpikeTable, all_gap, joined
+from ..core.trajectory import Trajectory
 from ..detection.detector import aligned, find_events
-from ..detection.peaks import Peaks
-from ..job import Job
-from ..motion.refinement import correction_from
-from ..motion.trajectory import Trajectory
 from ..parameters import Detection, Registration
 from ..preprocessing.levels import FRAME, Levels
 from ..preprocessing.traces import Piece
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements, add_rows
-from ..results.conditions import Conditions
-from ..results.spike_table import SpikeTable, all_gap, joined
 from ..templates.bank import TemplateBank
 from .fit import Inspector, Strays
 from .matcher import Matcher, Matchers
+from .refinement import correction_from
 from .residual import unexplained
 from .waveforms import RawAverager
 
@@ -29,7 +29,7 @@ from .waveforms import RawAverager
 def detect_everywhere(job: Job, whitened: WhitenedTraces, threshold: float) -> SpikeTable:
     def work(chunk: Chunk) -> SpikeTable:
         if (piece := whitened.read(chunk)) is None:
-            return all_gap(whitened.traces, chunk)
+            return all_gap(whitened.traces.first(chunk), chunk)
         x = whitened.whitener.apply(piece)
         levels = whitened.levels(x)
         events = find_events(whitened, x, threshold, levels)
@@ -120,7 +120,7 @@ class _ChunkMatcher:
         (chunk, nodes), bank = task, self._matchers.bank
         whitened = bank.whitened
         if (piece := whitened.read(chunk)) is None:
-            return _Part(all_gap(whitened.traces, chunk), nodes), None
+            return _Part(all_gap(whitened.traces.first(chunk), chunk), nodes), None
         x = whitened.whitener.apply(piece)
         levels = whitened.levels(x)
         matcher, spikes, variances, nodes = _match_and_subtract(self._matchers, x, nodes, levels)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
+from ..core.chunks import Chunk
 from ..parameters import Templates
 from ..preprocessing.traces import Piece
 from ..preprocessing.windows import Placements

@@ -10,14 +10,14 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk, Chunks, ListedChunks
-from ..job import Job
+from ..core.chunks import Chunk, Chunks, ListedChunks
+from ..core.job import Job
+from ..core.probe import Probe
+from ..core.trajectory import Trajectory
 from ..parameters import Change, Learning, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from .localisation import Located, Locator
-from .probe import Probe
 from .registration import Estimate, register
-from .trajectory import Trajectory
 
 Reader = Callable[[Chunk], NDArray | None]  # of whitened traces
 

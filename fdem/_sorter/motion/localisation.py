@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
+from ..core.chunks import Chunk
+from ..core.indexing import members
+from ..core.probe import Probe
 from ..detection.detector import aligned, find_events
-from ..detection.peaks import members
 from ..parameters import Detection, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS
-from .probe import Probe
 
 
 class Located(NamedTuple):

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from ..._threads import spans
+from ..core.probe import Probe
 from ..parameters import Registration
 from .localisation import Located
-from .probe import Probe
 
 
 class Estimate(NamedTuple):

@@ -10,8 +10,8 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..job import Job
+from ..core.chunks import Chunk
+from ..core.job import Job
 from ..parameters import Noise
 from .levels import FRAME, Frames
 from .survey import Survey

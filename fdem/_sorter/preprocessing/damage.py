@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
+from ..core.indexing import true_spans
 from ..parameters import Damage
 
 
@@ -47,11 +48,6 @@ def runs(changes: NDArray) -> tuple[NDArray, NDArray]:
     """The starts and lengths of runs, given whether each item differs from the one before."""
     starts = np.append(0, 1 + np.flatnonzero(changes))
     return starts, np.diff(starts, append=len(changes) + 1)
-
-
-def true_spans(mask: NDArray) -> NDArray:
-    """(n_spans, 2): where each run of True starts and stops."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _faulty_jumps(trace: NDArray, usual_step: float, rails: list[int]) -> NDArray:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import listing
-from ..chunks import Chunk, is_silent
-from ..job import Job
+from ..core.chunks import Chunk, is_silent
+from ..core.job import Job
 from ..parameters import Channels, Gains
 from .bandpass import Bandpass
 

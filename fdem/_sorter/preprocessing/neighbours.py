@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..detection.peaks import peaks_above
-from ..job import Job
+from ..core.chunks import Chunk
+from ..core.job import Job
+from ..core.peaks import peaks_above
 from ..parameters import Neighbourhood
 
 Reader = Callable[[Chunk], NDArray | None]

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ..._checks import listing
 from ..._io.recording import Recording
 from ..._threads import Threads, spans
-from ..chunks import Chunk, nominal_width
-from ..job import Job
+from ..core.chunks import Chunk, nominal_width
+from ..core.job import Job
 from ..parameters import Channels
 from .bandpass import Bandpass
 from .damage import gap_length, runs

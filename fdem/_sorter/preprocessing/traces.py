@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._io.recording import Recording
 from ..._kernels.arrays import FLOAT32, readable
-from ..chunks import Chunk, is_silent
+from ..core.chunks import Chunk, is_silent
 from ..parameters import Damage, Tones
 from .bandpass import Bandpass
 from .damage import bridge, find_damage

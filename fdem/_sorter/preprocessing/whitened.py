@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._slowness import slowness_of_rows
-from ..chunks import Chunk
-from ..job import Job
+from ..core.chunks import Chunk
+from ..core.job import Job
 from ..parameters import Features, Neighbourhood, Templates, Whitening
 from .bouts import common_directions, glimpses, usual_energies
 from .levels import Levels, track

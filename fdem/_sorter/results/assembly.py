@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from ..._checks import listing
 from ..._io.segments import raw_files
-from ..job import BY_REQUEST, Job
-from ..metrics.quality import EVERYWHERE, PERIODIC, Sites, unit_table
+from ..core.job import BY_REQUEST, Job
+from ..core.spike_table import Outcome, SpikeTable, Waveforms
+from ..curation.quality import EVERYWHERE, PERIODIC, Sites, unit_table
 from ..parameters import Noise
 from ..preprocessing.survey import Survey
 from .source import Source
-from .spike_table import Outcome, SpikeTable, Waveforms
 from .spikes import SortedSpikes, Spikes, on_a_plane
 
 _MAP_BINS = 500  # of time, in the report's map of the noise

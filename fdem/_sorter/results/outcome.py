@@ -3,17 +3,17 @@
 import numpy as np
 
 from ..._checks import listing
+from ..core.job import Job
+from ..core.motion import Motion
+from ..core.spike_table import Outcome, Waveforms
+from ..curation.isolation import expected_errors
+from ..curation.limits import lost_at_a_jump, shares_missed
 from ..curation.stowaways import stowaways
 from ..curation.units import BACKGROUND, ECHO, UnitMap
-from ..job import Job
 from ..matching.matcher import Matcher
 from ..matching.sweep import Matched
-from ..metrics.isolation import expected_errors
-from ..motion.limits import lost_at_a_jump, shares_missed
 from ..parameters import Limits
-from .motion import Motion
 from .serialisation import to_arrays
-from .spike_table import Outcome, Waveforms
 
 
 def outcome_of(

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.probe import Probe
 from ..curation.units import UnitMap
-from ..motion.probe import Probe
 from ..preprocessing.filter_bank import FilterBank
 from ..preprocessing.neighbours import Neighbours
 from ..preprocessing.traces import Traces

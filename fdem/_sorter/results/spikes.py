@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from ... import _archive
 from ..._archive import Saved
-from .motion import Motion
+from ..core.motion import Motion
+from ..core.spike_table import Waveforms
+from ..curation.unit_table import UnitTable
 from .source import Source
-from .spike_table import Waveforms
-from .unit_table import UnitTable
 
 _FACTS = ("sampling_rate", "n_samples", "excluded_channels", "notes", "parameters")
 _ARRAYS = ("times", "channels", "amplitudes", "segment_starts", "blanked")

@@ -1,1 +1,1 @@
-"""Learning a template for each group, in rounds."""
+"""The model of a unit's waveform. It makes no decisions."""

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels.arrays import FLOAT32
-from ..matching.scores import Scorer
-from ..motion.probe import Probe
+from ..core.probe import Probe
 from ..parameters import Templates
 from ..preprocessing.filter_bank import FilterBank
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TAPS, Placements
+from .scores import Scorer
 from .template import SpikeStats, Template
 
 

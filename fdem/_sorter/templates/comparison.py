@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._threads import spans
-from ..matching.overlaps import overlap_tables, sizes_by_channel
 from ..parameters import Curation, Linking
 from .bank import TemplateBank
+from .overlaps import overlap_tables, sizes_by_channel
 
 
 class LikePairs(NamedTuple):

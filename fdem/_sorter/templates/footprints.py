@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
-from ..motion.probe import Probe
+from ..core.probe import Probe
 from ..parameters import Footprints
 from ..preprocessing.whitened import WhitenedTraces
 

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._spectra.variants import tukey
-from ..clustering.axes import principal_axes
-from ..motion.probe import Probe
-from ..motion.trajectory import Trajectory, nearest_knots
+from ..core.axes import principal_axes
+from ..core.probe import Probe
+from ..core.trajectory import Trajectory, nearest_knots
 from ..parameters import Templates
 from ..preprocessing.whitened import WhitenedTraces
 from .footprints import Observed, smoothed

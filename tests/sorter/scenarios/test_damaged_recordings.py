@@ -16,7 +16,7 @@ from stages import Sparse
 import fdem
 from fdem._io.recording import Recording
 from fdem._simulation import accuracies, near, simulate
-from fdem._sorter import chunks
+from fdem._sorter.core import chunks
 
 RATE = 30_000
 METHODS = pytest.mark.parametrize("method", ["auto", "paper"])

@@ -5,18 +5,18 @@ import copy
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..curation.peaks import RawPeaks
+from ..core.chunks import Chunk
+from ..core.probe import Probe
+from ..core.trajectory import knots_between
 from ..matching.matcher import Matcher
+from ..matching.refinement import correction
+from ..motion.localisation import Located, Locator
+from ..motion.registration import register
 from ..parameters import Features, Learning, Online, Registration, Tracking
 from ..preprocessing.windows import Placements
 from ..templates.bank import Residuals, TemplateBank
-from ..templates.transfer import along, best_knot, landmarks
-from .localisation import Located, Locator
-from .probe import Probe
-from .refinement import correction
-from .registration import register
-from .trajectory import knots_between
+from ..templates.raw_peaks import RawPeaks
+from .transfer import along, best_knot, landmarks
 
 
 class Follower:

@@ -10,15 +10,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..job import Job
+from ..core.chunks import Chunk
+from ..core.job import Job
+from ..core.trajectory import Trajectory, nearest_knots
+from ..learning.sample import Sample
 from ..matching.matcher import Matcher
-from ..motion.refinement import correction
-from ..motion.trajectory import Trajectory, nearest_knots
+from ..matching.refinement import correction
 from ..parameters import Tracking
-from .bank import Residuals, TemplateBank
-from .footprints import Observed
-from .sample import Sample
+from ..templates.bank import Residuals, TemplateBank
+from ..templates.footprints import Observed
 
 
 def track(

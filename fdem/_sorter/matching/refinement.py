@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.probe import Probe
 from ..parameters import Registration
 from ..preprocessing.windows import Placements
 from ..templates.bank import Residuals, Snapshot
-from .probe import Probe
 
 
 def correction_from(snapshot: Snapshot, x: NDArray, spikes: Placements) -> NDArray:

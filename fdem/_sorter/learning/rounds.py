@@ -8,20 +8,21 @@ Under drift, the first round clusters each band of drifts alone, where the recor
 still. Every round then links the pieces of each cell, and corrects the trajectory.
 """
 
-from ..chunks import Chunk
-from ..clustering.grouping import Group, by_label, regroup
-from ..clustering.training_spikes import ChunkResult, collect_everywhere, joined_spikes
-from ..job import Job
-from ..motion.change import changes_over_time
-from ..motion.trajectory import Trajectory
+from ..core.chunks import Chunk
+from ..core.job import Job
+from ..core.trajectory import Trajectory
+from ..matching.training_spikes import ChunkResult, joined_spikes
 from ..parameters import Learning
 from ..preprocessing.whitened import WhitenedTraces
+from ..templates.bank import TemplateBank
+from ..templates.template import Template
 from .averaging import mean_waveforms
-from .bank import TemplateBank
+from .change import changes_over_time
+from .collecting import collect_everywhere
+from .grouping import Group, by_label, regroup
 from .linking import Candidate, linked
 from .pruning import is_centred, is_distinct, pruned
 from .sample import Sample
-from .template import Template
 
 
 class Learner:

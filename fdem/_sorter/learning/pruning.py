@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.trajectory import Trajectory
 from ..matching.matcher import Matcher
-from ..motion.trajectory import Trajectory
 from ..parameters import Pruning
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
-from .bank import TemplateBank
-from .template import Template
+from ..templates.bank import TemplateBank
+from ..templates.template import Template
 
 
 def pruned(

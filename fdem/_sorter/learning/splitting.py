@@ -15,9 +15,9 @@ from ..._mixture.families import Gaussian, KullbackLeibler
 from ..._mixture.features import Features
 from ..._mixture.search import Effort, Search
 from ..._threads import Threads
-from ..detection.peaks import members
+from ..core.axes import principal_axes
+from ..core.indexing import members
 from ..parameters import Clustering
-from .axes import principal_axes
 
 _N_AXES = 3
 # Equal bins, a third of the way wide, on the middles of two groups and at three places between.

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from ..detection.peaks import members
+from ..core.indexing import members
+from ..core.spike_table import SpikeTable
+from ..core.trajectory import Trajectory, nearest_knots
 from ..parameters import Limits, Registration
-from ..results.spike_table import SpikeTable
 from ..templates.bank import TemplateBank
-from .trajectory import Trajectory, nearest_knots
 
 
 def shares_missed(bank: TemplateBank, trajectory: Trajectory) -> tuple[NDArray, NDArray]:

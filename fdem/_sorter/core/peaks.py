@@ -1,4 +1,4 @@
-"""Peaks in traces, and finding those that are close."""
+"""Peaks in traces."""
 
 from typing import NamedTuple
 
@@ -47,19 +47,3 @@ def one_per_spike(events: Peaks, neighbours: NDArray, radius: int) -> Peaks:
     keep = np.empty(len(events.samples), bool)
     kernels(FLOAT32).mark_dominant(*events, neighbours.view(np.uint8), radius, keep.view(np.uint8))
     return events.take(keep)
-
-
-def pairs_within(
-    times: NDArray, others: NDArray, low: float, high: float
-) -> tuple[NDArray, NDArray]:
-    """Every (i, j) with low <= others[j] - times[i] <= high; others are sorted."""
-    firsts = np.searchsorted(others, times + low)
-    counts = np.searchsorted(others, times + high, side="right") - firsts
-    i = np.repeat(np.arange(len(times)), counts)
-    return i, np.arange(len(i)) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
-
-
-def members(labels: NDArray, n_labels: int) -> list[NDArray]:
-    """The indices that have each label from 0 to n_labels - 1, in order."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.searchsorted(labels[order], np.arange(n_labels + 1)))[1:-1]

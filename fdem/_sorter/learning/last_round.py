@@ -3,21 +3,21 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..clustering.features import FeatureExtractor
-from ..clustering.grouping import Task, by_label, regroup
-from ..clustering.training_spikes import TrainingSpikes, joined_spikes, peak_channels_of_labels
-from ..job import Job
+from ..core.chunks import Chunk
+from ..core.job import Job
+from ..core.trajectory import Trajectory
 from ..matching.fit import Strays
 from ..matching.matcher import Matcher
-from ..motion.trajectory import Trajectory
+from ..matching.training_spikes import TrainingSpikes, joined_spikes, peak_channels_of_labels
 from ..parameters import Clustering, Fit, Latecomers, Learning
-from .bank import TemplateBank
-from .learning import candidates_of
+from ..templates.bank import TemplateBank
+from ..templates.features import FeatureExtractor
+from ..templates.template import Template
+from .grouping import Task, by_label, regroup
 from .linking import linked
 from .pruning import allowance, explain, pruned
+from .rounds import candidates_of
 from .sample import Sample
-from .template import Template
 
 
 def latecomers(

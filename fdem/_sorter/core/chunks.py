@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._io.recording import Recording
+from ..._io.recording import Recording
 
 _CHUNK_VALUES = 1 << 21  # fewer spend more time in Python, and more outgrow the cache
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk
-from ..preprocessing.traces import Traces
+from .chunks import Chunk
 from .conditions import Conditions
 from .motion import Motion
 
@@ -52,8 +51,8 @@ class Outcome(NamedTuple):
     )  # for each unit, the share that its isolation leads one to expect
 
 
-def all_gap(traces: Traces, chunk: Chunk) -> SpikeTable:
-    return SpikeTable(conditions=Conditions.of_gap(traces.first(chunk), chunk.length))
+def all_gap(first: int, chunk: Chunk) -> SpikeTable:
+    return SpikeTable(conditions=Conditions.of_gap(first, chunk.length))
 
 
 def joined(parts: Iterable[SpikeTable]) -> SpikeTable:

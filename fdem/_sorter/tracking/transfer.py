@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..clustering.training_spikes import collect_everywhere
-from ..job import Job
+from ..core.job import Job
+from ..core.probe import Probe
+from ..core.trajectory import Trajectory
+from ..learning.change import changes_over_time
+from ..learning.collecting import collect_everywhere
+from ..learning.sample import Sample
 from ..matching.matcher import Matcher
-from ..motion.change import changes_over_time
 from ..motion.estimation import estimate_motion, over_time, seems_to_move
 from ..motion.localisation import Located, Locator
-from ..motion.probe import Probe
-from ..motion.trajectory import Trajectory
 from ..parameters import Registration, Tracking
-from .bank import TemplateBank
-from .footprints import Observed
-from .sample import Sample
-from .tracking import track
+from ..templates.bank import TemplateBank
+from ..templates.footprints import Observed
+from .footprints import track
 
 
 def transferred(job: Job, bank: TemplateBank) -> tuple[TemplateBank, Trajectory]:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..detection.peaks import members, pairs_within
-from ..job import Job
-from ..motion.trajectory import Trajectory
+from ..core.indexing import members, pairs_within
+from ..core.job import Job
+from ..core.trajectory import Trajectory
+from ..matching.training_spikes import TrainingSpikes, peak_channels_of_labels
 from ..parameters import Clustering, Linking
 from ..preprocessing.whitened import WhitenedTraces
 from ..templates.bank import Snapshot, TemplateBank
+from ..templates.features import FeatureExtractor
 from ..templates.template import SpikeStats
-from .features import FeatureExtractor
 from .splitting import cluster, split
-from .training_spikes import TrainingSpikes, peak_channels_of_labels
 
 Task = tuple[int, NDArray]  # a label, and the indices of training spikes that have it
 

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from ..._threads import Threads
-from ..motion.trajectory import Trajectory, nearest_knots
+from ..core.trajectory import Trajectory, nearest_knots
 from ..parameters import Linking, Pruning
 from ..preprocessing.whitened import WhitenedTraces
-from .bank import TemplateBank
-from .comparison import like_pairs
-from .template import Means, SpikeStats, Template, pooled_rows
+from ..templates.bank import TemplateBank
+from ..templates.comparison import like_pairs
+from ..templates.template import Means, SpikeStats, Template, pooled_rows
 
 
 class Candidate(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..chunks import Chunk, Chunks
 from ..parameters import Footprints, Registration
+from .chunks import Chunk, Chunks
 from .probe import Probe
 
 

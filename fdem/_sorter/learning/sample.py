@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty
-from ..chunks import Chunk
-from ..job import Job
-from ..motion.trajectory import Trajectory, nearest_knots
+from ..core.chunks import Chunk
+from ..core.job import Job
+from ..core.trajectory import Trajectory, nearest_knots
 from ..parameters import Change, Footprints, Learning
 from ..preprocessing.whitened import WhitenedTraces
 

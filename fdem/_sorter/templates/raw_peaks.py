@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..parameters import Curation
-from ..templates.bank import TemplateBank
+from .bank import TemplateBank
 
 
 class RawPeaks:

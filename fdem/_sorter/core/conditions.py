@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..parameters import Noise
-from ..preprocessing.damage import true_spans
+from .indexing import true_spans
 
 _ALL = -1  # channels
 _ROW = np.dtype(

@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._threads import spans
-from ..clustering.grouping import Group
-from ..clustering.training_spikes import ChunkResult
-from ..job import Job
-from ..motion.trajectory import Trajectory, nearest_knots
+from ..core.job import Job
+from ..core.trajectory import Trajectory, nearest_knots
+from ..matching.training_spikes import ChunkResult
 from ..parameters import Templates
 from ..preprocessing.windows import Placements, add_rows
-from .bank import TemplateBank
+from ..templates.bank import TemplateBank
+from ..templates.template import Means
+from .grouping import Group
 from .sample import Sample
-from .template import Means
 
 _BATCH = 4  # chunks in a task
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..clustering.features import FeatureExtractor
-from ..clustering.training_spikes import ChunkResult, joined_spikes
-from ..detection.peaks import members
+from ..core.indexing import members
+from ..matching.training_spikes import ChunkResult, joined_spikes
 from ..parameters import Change
 from ..templates.bank import TemplateBank
+from ..templates.features import FeatureExtractor
 
 
 def changes_over_time(bank: TemplateBank, results: list[ChunkResult]) -> bool:

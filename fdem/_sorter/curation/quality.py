@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import pdtr
 
-from ..detection.peaks import members
+from ..core.indexing import members
+from ..core.spike_table import Outcome
 from ..parameters import Metrics
-from ..results.spike_table import Outcome
-from ..results.unit_table import UNIT_FIELDS, UnitTable
 from . import estimators
 from .artefacts import is_everywhere, is_periodic
+from .unit_table import UNIT_FIELDS, UnitTable
 
 PERIODIC, EVERYWHERE = "as regular as a clock", "the same on distant sites"
 

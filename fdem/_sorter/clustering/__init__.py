@@ -1,1 +1,0 @@
-"""Grouping training spikes by their features."""

@@ -1,0 +1,1 @@
+"""What every stage uses: the job, its chunks, the probe's geometry, and tables of spikes."""

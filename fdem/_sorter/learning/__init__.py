@@ -1,0 +1,1 @@
+"""Deciding which templates there are, by one mixture model and one criterion."""

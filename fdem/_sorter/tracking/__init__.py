@@ -1,0 +1,1 @@
+"""Carrying a sorting's templates to another recording, or along a live one."""
