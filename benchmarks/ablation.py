@@ -6,6 +6,7 @@ import warnings
 from unittest.mock import patch
 
 import drifting
+import hybrids
 import numpy as np
 import recordings
 from scoring import unit_scores
@@ -13,8 +14,8 @@ from scoring import unit_scores
 import fdem
 from fdem._simulation import Simulation
 from fdem._sorter.detection import detector
-from fdem._sorter.matching.matcher import Matcher
-from fdem._sorter.parameters import Clustering, Detection, Learning
+from fdem._sorter.matching.matcher import Matcher, Matches
+from fdem._sorter.parameters import Detection, Learning, Mixture
 from fdem._sorter.preprocessing.windows import Placements
 from fdem._sorter.templates.features import FeatureExtractor
 
@@ -34,20 +35,21 @@ def label_events(matcher, x, levels):
         row[nearby] = ((features - own) ** 2 - features**2).sum(axis=(1, 2))
     labelled = Placements(events.ticks, distances.argmin(axis=0), events.amplitudes)
     labelled = labelled.take(distances.min(axis=0) < 0)
-    return labelled, np.ones(len(labelled.ticks))
+    return Matches(labelled, labelled.amplitudes, labelled.amplitudes)
 
 
 VARIANTS = {
     "everything": [],
     "no slowness": [(Detection, "slowness_weight", 0)],
-    "no spectral EM": [(Clustering, "most_clusters", 1)],
-    "no splits by NEC": [(Clustering, "least_bic", np.inf)],
+    "no background": [(Mixture, "background_size", 1e3), (Mixture, "background_shape", 1e3)],
     "one round of learning": [(Learning, "later_rounds", 0)],
-    "no template pass": [(Learning, "later_rounds", 0), (Matcher, "match_in_noise", label_events)],
+    "no template pass": [(Learning, "later_rounds", 0), (Matcher, "match", label_events)],
 }
 
 
 def made(kind, seed):
+    if kind == "cortex":
+        return hybrids.hybrid(kind, seed)
     if kind in drifting.KINDS:
         return drifting.KINDS[kind](seed, moves=True)[0]
     recording, truth = recordings.KINDS[kind](seed)
@@ -68,9 +70,9 @@ def accuracy(truth, changes, method="auto"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    kinds = ["tetrode", "low-snr", "rare", "locust"]
+    kinds = ["tetrode", "low-snr", "rare", "locust", "cortex"]
     parser.add_argument(
-        "--kinds", nargs="+", choices=recordings.KINDS | drifting.KINDS, default=kinds
+        "--kinds", nargs="+", choices=[*recordings.KINDS, *drifting.KINDS, "cortex"], default=kinds
     )
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 110)))
     arguments = parser.parse_args()

@@ -80,6 +80,19 @@ class Scene:
         self.add(times, sizes, **options)
         self.trains.append(np.sort(times))
 
+    def background(self, hz: float, peaks: tuple[float, float] = (20.0, 120.0)) -> None:
+        """Spikes of so many cells that none recurs, with peaks that reach those of small units.
+
+        A peak falls as 1 / r^2 and cells within r grow as r^3, so p or more has a share of p^-1.5.
+        """
+        times = np.sort(self.rng.uniform(0, self.seconds - 0.01, round(hz * self.seconds)))
+        low, high = np.power(peaks, -1.5)
+        heights = self.rng.uniform(high, low, len(times)) ** (-1 / 1.5)
+        places = self.positions[self.rng.integers(len(self.positions), size=len(times))]
+        places = places + self.rng.normal(0, _PITCH_UM / 2, places.shape)
+        sizes = [self.field(*cell) for cell in zip(places, heights, strict=True)]
+        self.add(times, sizes, ms=self.rng.uniform(0.1, 0.25, len(times)))
+
     def truth(self) -> tuple[NDArray, NDArray]:
         """The sample and the cell of each spike, in time order."""
         times = np.rint(np.concatenate([[], *self.trains]) * self.rate).astype(np.int64)

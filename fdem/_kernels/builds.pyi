@@ -125,22 +125,16 @@ class Kernels(Protocol):
         out: NDArray,
     ) -> None: ...
     def principal_axes(
+        self, points: NDArray, n_iterations: int, axes: NDArray, scores: NDArray
+    ) -> None: ...
+    def fit_student_mixtures(
         self,
         points: NDArray,
-        starts: NDArray,
-        centred: bool,
-        n_iterations: int,
-        axes: NDArray,
-        scores: NDArray,
-    ) -> None: ...
-    def cut_in_two(
-        self,
-        ordered: NDArray,
-        smallest: int,
-        bins: NDArray,
-        cuts: NDArray,
-        moments: NDArray,
-        counts: NDArray,
+        spreads: NDArray,
+        freedom: float,
+        n_steps: int,
+        shares: NDArray,
+        fits: NDArray,
     ) -> None: ...
     def fit_field(
         self,

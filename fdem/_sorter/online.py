@@ -208,12 +208,12 @@ class OnlineSorter:
         if (piece := whitened.read(chunk)) is None:
             return SpikeTable()
         x = whitened.whitener.apply(piece)
-        spikes = self._matcher.match_to_the_edges(x, whitened.levels(x))
-        own = whitened.within(chunk, spikes)
+        matches = self._matcher.match_to_the_edges(x, whitened.levels(x))
+        own = matches.take(whitened.is_within(chunk, matches.spikes))
         if self._follower and not self._renewal:
-            self._follower.observe(x, spikes, own)
+            self._follower.observe(x, matches.spikes, own.spikes)
         found = labelled(self._matcher.bank, piece, own)
-        return self._units.relabel(found, whitened, self._recent.shape[0])
+        return self._units.apply(list(found[:4]), self._matcher.bank, self._recent.shape[0])
 
     def _follow(self, chunk: Chunk) -> None:
         is_time = chunk.start // self._update_step < chunk.stop // self._update_step

@@ -13,7 +13,7 @@ from .._io.recording import check_like_learned
 from .._threads import Threads
 from .core.job import Job, Progress
 from .core.spike_table import Outcome
-from .parameters import Limits, Registration
+from .parameters import Limits, Metrics, Registration
 from .preprocessing.bandpass import Bandpass
 from .preprocessing.gains import segment_scales
 from .preprocessing.survey import NothingToDetect, Survey, survey
@@ -66,13 +66,13 @@ def _differences(earlier: SortedSpikes, now: Outcome, seconds: float) -> list[st
     notes, labels = [], now.spikes.labels
     if now.motion is not None:
         moved = np.median(now.motion.displacement_um, axis=0)
-        if np.abs(moved).max() > Registration.jump_um:
+        if np.abs(moved).max() > Registration.sharp_um:
             low, high = (f"{um:+.0f}" for um in (moved.min(), moved.max()))
             span = low if low == high else f"{low} to {high}"
             notes.append(f"The cells lie {span} um along y from where the units were learned.")
     expected = earlier.units["rate_hz"] * seconds
     counts = np.bincount(labels[labels >= 0], minlength=len(expected))
-    is_lost = (counts < Limits.lost_rate * expected) & (expected >= Limits.fewest_spikes)
+    is_lost = (counts < Limits.lost_rate * expected) & (expected >= Metrics.fewest_spikes)
     if is_lost.any():
         notes.append(f"Unit {listing(np.flatnonzero(is_lost), 100)}: not found in this recording.")
     if is_lost.mean() > 0.5:

@@ -18,7 +18,7 @@ cdef struct Template:
     real precision
     real penalty
     real least_amplitude
-    real misfit  # the energy that its own spikes may leave behind
+    real variation  # the energy that its own spikes may leave behind
 
 
 cdef struct Extent:
@@ -77,12 +77,12 @@ cdef inline double single_gain(const Template* template, double score) noexcept 
 
 
 cdef inline double overlap_penalty(const Bank* bank, const Spike* a, const Spike* b) noexcept nogil:
-    """The gain that two spikes forfeit by overlapping, as one may be just the other's misfit."""
+    """The gain that two spikes forfeit by overlapping, as one may be just what the other leaves."""
     # In full while their windows overlap by about 2/3, and not at all below about 1/4.
     cdef double nearness = 1 - 1.6 * llabs(a.tick - b.tick) / (bank.reach * TICKS)
     cdef real similarity = bank.similarity[a.template * bank.n_templates + b.template]
     return max(min(2 * nearness, 1), 0) * similarity * max(
-        bank.templates[a.template].misfit, bank.templates[b.template].misfit
+        bank.templates[a.template].variation, bank.templates[b.template].variation
     )
 
 

@@ -3,7 +3,7 @@ import pytest
 import twins
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from fdem._kernels import kernels
 from fdem._kernels.arrays import FLOAT32
@@ -17,41 +17,36 @@ def single(*arrays):
     return [np.ascontiguousarray(array, FLOAT32) for array in arrays]
 
 
-@given(st.integers(12, 300), st.integers(4, 130), st.booleans(), SEEDS)
-def test_principal_axes_match_their_twin_in_each_window(size, d, centred, seed):
+@given(st.integers(12, 300), st.integers(4, 130), SEEDS)
+def test_principal_axes_match_their_twin(size, d, seed):
     rng = np.random.default_rng(seed)
-    strong = (
-        rng.normal(size=(size + 9, 3)) * [90, 25, 7] @ np.linalg.qr(rng.normal(size=(d, 3)))[0].T
-    )
+    strong = rng.normal(size=(size, 3)) * [90, 25, 7] @ np.linalg.qr(rng.normal(size=(d, 3)))[0].T
     (points,) = single(strong + 0.1 * rng.normal(size=strong.shape) + 0.05)
-    starts = np.array([0, 9])
-    found = principal_axes(points, 3, centred=centred, windows=(starts, size))
-    for start, axes, scores in zip(starts, *found, strict=True):
-        own = points[start : start + size]
-        expected, variances = twins.principal_axes(own, 3, centred)
-        assert_allclose(abs(axes @ expected.T), np.eye(3), atol=2e-3)
-        assert_allclose((scores**2).sum(axis=1), variances, rtol=1e-3)
-        assert_allclose(scores, axes @ (own - centred * own.mean(axis=0)).T, atol=1e-2)
+    axes, scores = principal_axes(points, 3)
+    expected, variances = twins.principal_axes(points, 3)
+    assert_allclose(abs(axes @ expected.T), np.eye(3), atol=2e-3)
+    assert_allclose((scores**2).sum(axis=1), variances, rtol=1e-3)
+    assert_allclose(scores, axes @ points.T, atol=1e-2)
 
 
 def test_axes_past_the_rank_have_no_scores():
-    _, (scores,) = principal_axes(np.outer([1, 2, 3], np.arange(20.0)), 4, centred=False)
+    _, scores = principal_axes(np.outer([1, 2, 3], np.arange(20.0)), 4)
     assert_allclose(np.linalg.norm(scores, axis=1), [np.sqrt(14 * 2470), 0, 0, 0], atol=1e-3)
 
 
-@given(st.integers(12, 400), st.floats(0, 8), SEEDS)
-def test_the_cut_matches_its_twin(n, gap, seed):
+@given(st.integers(1, 200), st.integers(1, 8), st.integers(2, 4), st.integers(1, 6), SEEDS)
+def test_the_student_mixture_matches_its_twin_from_each_start(n, d, n_components, n_steps, seed):
     rng = np.random.default_rng(seed)
-    values = np.sort(rng.normal(size=(2, n)) + gap * (rng.random((2, n)) < 0.3))
-    bins = np.add.outer([0, 1, 0.5], [-1 / 6, 1 / 6])
-    values, bins = single(values - values.mean(axis=1, keepdims=True), bins)
-    found = np.empty(2, FLOAT32), np.empty((2, 2, 2), FLOAT32), np.empty((2, 3), np.int64)
-    kernels(FLOAT32).cut_in_two(values, 6, bins, *found)
-    for row, cut, moments, counts in zip(values, *found, strict=True):
-        expected = twins.cut_in_two(row.astype(float), 6, bins)
-        assert cut == expected[0]
-        assert_allclose(moments, expected[1], atol=1e-4)
-        assert_array_equal(counts, expected[2])
+    points = rng.normal(12, 4, (3, d))[rng.integers(3, size=n)] + rng.standard_t(4, (n, d))
+    spreads = np.array([[0.5, 0.25], *rng.uniform(0.02, 0.2, (n_components - 1, 2))])
+    starts = rng.dirichlet(np.ones(n_components), (2, n)).swapaxes(1, 2)
+    starts[1, -1] = 0
+    shares, fits = single(starts)[0], np.empty(2)
+    kernels(FLOAT32).fit_student_mixtures(*single(points.T, spreads), 9, n_steps, shares, fits)
+    for start, own, fit in zip(starts, shares, fits, strict=True):
+        expected = twins.student_mixture(points, spreads, 9, n_steps, start)
+        assert_allclose(own, expected[0], atol=2e-3)
+        assert fit == pytest.approx(expected[1], rel=1e-3)
 
 
 @given(st.integers(1, 9), st.integers(1, 6), st.integers(1, 30), st.integers(1, 28), SEEDS)

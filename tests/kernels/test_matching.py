@@ -147,7 +147,7 @@ def test_the_pursuit_parts_a_collision_as_brute_force_does(tetrode, lag, labels)
     truth = Placements(np.rint(TICKS * np.array([200.3, 200.3 + lag])), labels, [1.03, 0.96])
     x = twins.placed((4, 640), waveforms, truth, WINDOWS.shifts)
     x += np.random.default_rng(1).normal(size=x.shape)
-    found = matcher.match(x.astype(np.float32))
+    found = matcher.match(x.astype(np.float32)).spikes
     ticks = range(197 * TICKS, 215 * TICKS, TICKS // 4)
     expected = twins.best_pair(x[:, :320], waveforms, matcher.terms, ticks, WINDOWS.shifts)
     assert sorted(found.labels) == sorted(unit for _, unit in expected) == sorted(labels)

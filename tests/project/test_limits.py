@@ -7,11 +7,15 @@ import numpy as np
 import openpyxl
 import pytest
 import series
+import stages
 from numpy.testing import assert_allclose
 
 import fdem
 from fdem._command.main import main
 from fdem._simulation import near, simulate
+from fdem._sorter.core.spike_table import Outcome, Waveforms
+from fdem._sorter.curation.quality import Sites, unit_table
+from fdem._sorter.curation.unit_map import UnitMap
 from fdem._tables.grid import _spreadsheet_rows
 
 
@@ -107,3 +111,20 @@ def test_a_hundred_clusters():
     labels = fdem.SpectralMixture(100, init="k-means++", n_init=4).fit_predict(X)
     assert np.mean([len(set(labels[y == k])) == 1 for k in range(100)]) > 0.9
     assert len(set(labels)) == 100
+
+
+def test_memory_grows_by_under_60_bytes_a_spike():
+    def grown(n):
+        labels = np.arange(n, dtype=np.int32) % 2
+        columns = [np.arange(n)[::-1] * 50, labels.copy(), np.ones(n, np.float32), labels]
+        del labels
+        numbers = np.arange(2)
+        found = UnitMap(numbers, numbers, numbers, numbers + 1.0).apply(columns, bank, 50 * n)
+        waveforms = Waveforms.everywhere(np.ones((2, 1, 1)))
+        unit_table(
+            Outcome(found, waveforms, {}), Sites(np.ones(1), np.array([50 * n])), 50 * n, 3e4
+        )
+
+    whitened = stages.whitened_traces(simulate(2).traces)
+    bank = stages.matcher_of(whitened, [stages.template(whitened, [9, 9, 9, 9], 9)] * 2).bank
+    assert peak_mb(lambda: grown(1_500_000)) - peak_mb(lambda: grown(500_000)) < 60

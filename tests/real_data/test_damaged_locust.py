@@ -156,7 +156,9 @@ def test_dense_firing(x, clean):
     """Its four quarters at once, which also doubles the noise."""
     quarter = len(x) // 4
     dense = fdem.sort_spikes(x[: 4 * quarter].reshape(4, -1, 4).sum(axis=0), RATE)
-    large = clean.times[np.abs(clean.amplitudes) > 600]
+    large = clean.times[
+        np.isin(clean.labels, np.flatnonzero(abs(clean.templates).max((1, 2)) > 600))
+    ]
     assert len(large) > 70 and near(large % quarter, dense.times, 6).mean() > 0.97
 
 

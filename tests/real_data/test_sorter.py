@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cells import RATE, says
+from cells import RATE
 from scipy.signal import find_peaks
 
 import fdem
@@ -27,15 +27,17 @@ def test_the_locust_trials_have_the_same_clean_units(data):
 def test_the_locusts_background_is_no_unit_wherever_the_recording_starts(data, start):
     x = np.fromfile(data / "locust_tetrode" / "locust_trial_01.raw", np.int16).reshape(-1, 4)
     sorting = fdem.sort_spikes(x[start:], 15_000)
-    assert sorting.units["snr"].min() > 3 and 1050 < len(sorting) < 1350
+    assert sorting.units["snr"].min() > 3 and np.sum(sorting.units["verdict"] == "good") >= 5
+    assert len(sorting) < 1350
 
 
 def test_the_bursting_purkinje_cell_is_one_unit(data):
     x = np.fromfile(data / "purkinje" / "purkinje_cell_attached.raw", np.float32)
     sorting, x = fdem.sort_spikes(x, 15_000), x - np.median(x)
     peaks, _ = find_peaks(x, height=15 * 1.4826 * np.median(np.abs(x)), distance=55)
-    assert len(sorting.units) == 1
-    assert near(peaks, sorting.times[sorting.labels == 0], 27).mean() > 0.97
+    (good,) = np.flatnonzero(sorting.units["verdict"] == "good")
+    assert near(peaks, sorting.times[sorting.labels == good], 27).mean() > 0.97
+    assert np.mean(sorting.labels == good) > 0.9
 
 
 def test_quirogas_three_units(data):
@@ -57,7 +59,7 @@ def test_the_patched_cell_of_hc1_has_a_unit_to_itself(data):
 
 def test_the_cockroachs_pulse_train_is_no_good_unit(data):
     sorting = fdem.sort_spikes(data / "cockroach" / "cockroach.wav")
-    assert says(sorting, "as a clock")
+    assert sorting.units["verdict"].tolist().count("good") == 1
     assert sorting.units["rate_hz"][sorting.units["verdict"] != "noise"].max() < 20
 
 

@@ -1,13 +1,21 @@
-"""Whitening, splitting, pruning and merging, each on its own."""
+"""The mixture's criterion: what it splits, what it leaves to the background, and what it drops."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 from stages import RATE, template, whitened_traces
 
 from fdem._sorter.core.trajectory import Trajectory
-from fdem._sorter.learning.pruning import is_centred, is_distinct, pruned
-from fdem._sorter.learning.splitting import cluster, split, two_modes
+from fdem._sorter.learning.mixture import excess_distance, units_among
+from fdem._sorter.learning.pruning import is_distinct, pruned
+
+AXES = np.eye(40, dtype=np.float32)
+STILL = Trajectory.still([None])
+
+
+def cloud(rng, mean, n, scatter=0.1):
+    return (rng.normal(1, scatter, (n, 1)) * mean + rng.normal(size=(n, 40))).astype(np.float32)
 
 
 @pytest.fixture(scope="module")
@@ -16,59 +24,62 @@ def tetrode():
 
 
 @pytest.mark.parametrize("count", [2, 3])
-def test_clouds_far_apart_are_split(count):
-    n_parts = []
-    for size in range(30, 300, 9):
-        classes = np.arange(count).repeat(size)
-        noise = np.random.default_rng(size).normal(size=(len(classes), 40))
-        parts = split(noise + 7 * np.eye(40)[classes])
-        assert {np.median(classes[part]) for part in parts} == set(range(count))
-        assert min(np.mean(classes[part] == np.median(classes[part])) for part in parts) > 0.9
-        n_parts.append(len(parts))
-    # A cut may go through a third cloud, or find a valley by chance. Pruning mends both.
-    assert np.mean(n_parts) < 1.15 * count
+@pytest.mark.parametrize("size", [30, 100, 260])
+def test_units_far_apart_are_split(count, size):
+    rng = np.random.default_rng(size)
+    points = np.vstack([cloud(rng, 12 * AXES[0] + 6 * AXES[1 + k], size) for k in range(count)])
+    units = [np.bincount(unit // size, minlength=count) for unit in units_among(points)]
+    assert {unit.argmax() for unit in units} == set(range(count)) and len(units) <= count + 1
+    assert min(unit.max() / unit.sum() for unit in units) > 0.9
 
 
-@pytest.mark.parametrize("size", [500, 40_000])
-def test_two_modes_are_told_apart_in_a_train_of_any_length(size):
-    is_high = np.arange(size) < 0.9 * size
-    values = np.random.default_rng(0).normal(size=size) + 14 * is_high
-    assert_array_equal(two_modes(values, values > 10), is_high)
+@pytest.mark.parametrize("height", [7, 20, 300])
+def test_one_unit_stays_whole_however_many_its_spikes(height):
+    rng, sizes = np.random.default_rng(0), [8, 12, 20, 40, 100, 800, 20_000]
+    for size in sizes:
+        (unit,) = units_among(cloud(rng, height * AXES[0], size))
+        assert len(unit) > 0.95 * size
 
 
-def test_one_cloud_is_seldom_split_however_long():
-    rng, stretch = np.random.default_rng(0), np.append(10, np.ones(39))
-    n_parts = [len(split(stretch * rng.normal(size=(size, 40)))) for size in range(12, 800, 8)]
-    assert np.mean(n_parts) < 1.05
+def test_a_unit_is_parted_from_a_background_that_shows_no_valley():
+    rng = np.random.default_rng(0)
+    others = (5 + rng.exponential(2, (300, 1))) * (
+        AXES[0] + rng.normal(0, 0.25, (300, 3)) @ AXES[1:4]
+    )
+    points = np.vstack([cloud(rng, 10 * AXES[0] + 3 * AXES[1], 200), cloud(rng, others, 300, 0)])
+    best = max(units_among(points), key=lambda unit: np.sum(unit < 200))
+    assert np.sum(best < 200) / (200 + np.sum(best >= 200)) > 0.7
 
 
-def test_two_units_whose_difference_turns_with_drift_are_split_in_bands():
-    rng, angles = np.random.default_rng(0), np.linspace(0, 2 * np.pi, 800)
-    signs, points = rng.choice([-1, 1], 800), rng.normal(size=(800, 40))
-    points[:, :2] += 4 * signs[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    assert len(split(points)) == 1
-    parts = split(points, in_bands=True)
-    assert min(abs(signs[part].mean()) for part in parts) > 0.95
+def test_collisions_join_no_unit():
+    rng = np.random.default_rng(0)
+    points = cloud(rng, 20 * AXES[0], 220)
+    points[200:] += 8 * rng.normal(size=(20, 3)) @ AXES[1:4] + 8 * AXES[4]
+    (unit,) = units_among(points)
+    assert np.sum(unit < 200) > 195 and np.sum(unit >= 200) <= 1
 
 
-def test_clustering_finds_the_units_and_leaves_out_collisions():
-    rng, classes = np.random.default_rng(0), np.repeat([0, 1, 2], [150, 40, 15])
-    features = 3 * rng.normal(size=(3, 4, 10))[classes] + rng.normal(size=(205, 4, 10))
-    collisions = features[:20] + 4 * rng.normal(size=(20, 4, 10))
-    parts = cluster(np.vstack([features, collisions]).astype("f4"), np.eye(10, 32), seed=0)
-    classes = np.append(classes, [-1] * 20)
-    assert sorted(np.median(classes[part]) for part in parts) == [0, 1, 2]
-    assert sum(np.sum(classes[part] == np.median(classes[part])) for part in parts) >= 200
-    assert all((classes[part] >= 0).all() for part in parts)
+@pytest.mark.parametrize(("apart", "n_units"), [(2, 1), (4.5, 2)])
+def test_splitting_and_merging_agree(apart, n_units):
+    rng, n = np.random.default_rng(0), np.array([300, 300])
+    points = np.vstack([cloud(rng, 15 * AXES[0] + s * apart / 2 * AXES[1], 300) for s in (-1, 1)])
+    assert len(units_among(points)) == n_units
+    assert (excess_distance(apart**2 / 225, 0, 225, n) > 0) == (n_units == 2)
 
 
-def test_pruning_drops_twins_sums_noise_and_echoes_and_keeps_units(tetrode):
+def test_pruning_drops_copies_sums_and_noise_and_keeps_units(tetrode):
     a, b = [40, 20, 10, 5], [10, 20, 5, 40]
     units = [template(tetrode, a, 900), template(tetrode, b, 800)]
     units.append(template(tetrode, [40, 10, 20, 5], 9))
-    still = Trajectory.still([None])
     for extra in (template(tetrode, np.add(a, 0.5), 100), template(tetrode, np.add(a, b), 10)):
-        assert pruned(tetrode, still, [extra, *units]) == units
-    assert all(is_distinct(unit) and is_centred(tetrode, unit) for unit in units)
-    assert not is_distinct(template(tetrode, [4, 1, 0, 0], 500))
-    assert not is_centred(tetrode, template(tetrode, [5, 5, 50, 5], 500, peak_channel=0))
+        assert pruned(tetrode, STILL, [extra, *units]) == units
+    assert pruned(tetrode, STILL, [template(tetrode, a, 9000), units[2]], units[:2]) == units[2:]
+    assert all(map(is_distinct, units)) and not is_distinct(template(tetrode, [4, 1, 0, 0], 500))
+
+
+def test_a_blur_of_two_units_is_dropped_only_if_it_is_background(tetrode):
+    a, b = np.array([40, 20, 10, 5]), np.array([10, 20, 5, 40])
+    units = [template(tetrode, a, 900), template(tetrode, b, 800)]
+    between = template(tetrode, 0.55 * (a + b), 100)
+    blur = replace(between, stats=between.stats._replace(is_background=True))
+    assert [len(pruned(tetrode, STILL, [*units, extra])) for extra in (between, blur)] == [3, 2]

@@ -18,7 +18,8 @@ N_SAMPLES = 1200 * 30_000
 def table_of(trains, sizes=None, snr=9, errors=0.0):
     labels = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     sizes = np.random.default_rng(0).normal(1, 0.1, len(labels)) if sizes is None else sizes
-    found = SpikeTable(np.concatenate(trains), amplitudes=sizes, labels=labels)
+    found = SpikeTable(np.concatenate(trains), labels, sizes, labels)
+    found = found.take(np.argsort(found.times))
     waveforms = Waveforms.everywhere(np.broadcast_to(snr, len(trains))[:, None, None])
     outcome = Outcome(found, waveforms, {}, errors=errors)
     return unit_table(outcome, Sites(np.ones(1), np.array([N_SAMPLES])), N_SAMPLES, 30_000)[0]
@@ -114,3 +115,19 @@ def test_tables_with_unknown_figures_are_equal_as_they_were():
     assert np.isnan(units["amplitude_uv"]).all() and (units == other).all()
     other["snr"][1] += 1
     assert (units != other).tolist() == [False, True] and type(units["snr"]) is np.ndarray
+
+
+def test_one_short_interval_in_a_clear_unit_is_within_the_tenth_that_is_allowed():
+    times = train(np.random.default_rng(0), 2.8)
+    (unit,) = table_of([union(times, times[:1] + 30)], snr=24, errors=0.01)
+    assert 0.03 < unit["contamination"] < 0.1 and unit["verdict"] == "good"
+
+
+def test_amplitudes_are_each_spikes_own():
+    scene = Scene(TETRODE, 30)
+    gains = scene.rng.normal(1, 0.03, len(times := scene.train(10)))
+    gains[::25] = 0.8
+    scene.cell(times, [150, 90, 60, 40], gains=gains, scatter=0)
+    sorting = scene.sort()
+    own = sorting.amplitudes[sorting.labels == 0]
+    assert np.polyfit(gains, own / own.mean(), 1)[0] == pytest.approx(1, abs=0.15)

@@ -257,21 +257,28 @@ def drawn_gaps(x, gaps, a, noise):
     return mean + np.linalg.solve(np.linalg.cholesky(among).T, noise)
 
 
-def principal_axes(points, count, centred):
+def principal_axes(points, count):
     """The axes, each up to its sign, and the variance along each."""
-    points = points.astype(np.float64) - centred * points.mean(axis=0)
-    _, sizes, axes = np.linalg.svd(points, full_matrices=False)
+    _, sizes, axes = np.linalg.svd(points.astype(np.float64), full_matrices=False)
     return axes[:count], sizes[:count] ** 2
 
 
-def cut_in_two(ordered, smallest, bins):
-    """The cut; the means and variances of its sides; the counts in the bins."""
-    splits = range(smallest, len(ordered) - smallest + 1)
-    within = [sum(len(side) * side.var() for side in np.split(ordered, [i])) for i in splits]
-    sides = np.split(ordered, [splits[np.argmin(within)]])
-    low, high = (side[len(side) // 2] for side in sides)
-    counts = np.diff(np.searchsorted(ordered, low + (high - low) * bins))[:, 0]
-    return sides[0][-1], [[side.mean() for side in sides], [side.var() for side in sides]], counts
+def student_mixture(points, spreads, freedom, n_steps, shares):
+    """The last responsibilities (components, n), and the log-likelihood less their entropy."""
+    d, pulls, is_alive = points.shape[1], np.ones_like(shares), shares.any(axis=1)
+    for _ in range(n_steps):
+        weights, logs = shares * pulls, np.full(shares.shape, -1e30)
+        weights[0] = 1
+        for k in np.flatnonzero(is_alive := is_alive & (shares.sum(axis=1) > 1e-6)):
+            mean, (size, shape) = np.average(points, 0, weights[k]), spreads[k]
+            scale = (1 + shape**2 * mean @ mean) * np.eye(d)
+            scale += (size**2 - shape**2) * np.outer(mean, mean)
+            squares = np.sum((points - mean) @ np.linalg.inv(scale) * (points - mean), axis=1)
+            pulls[k] = 1 / (1 + squares / freedom)
+            logs[k] = np.log(shares[k].mean() * pulls[k] ** ((freedom + d) / 2))
+            logs[k] -= np.linalg.slogdet(scale)[1] / 2
+        shares = np.exp(logs - np.logaddexp.reduce(logs))
+    return shares, np.sum(shares * logs)
 
 
 def fit_field(phases, envelope, gains, across, mixing, means, weights, precisions):

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..parameters import Artefacts
+from ..parameters import Artefacts, Channels, Metrics
 
 
 def is_periodic(train: NDArray, per_ms: float) -> bool:
     """Whether most intervals are one interval, as exactly as only a clock makes them."""
     intervals = np.sort(np.diff(train))
-    if len(intervals) < Artefacts.fewest_intervals:
+    if len(intervals) < Metrics.fewest_spikes:
         return False
     width = max(Artefacts.jitter_ms * per_ms, 2)
     together = np.searchsorted(intervals, intervals + width, "right") - np.arange(len(intervals))
@@ -23,7 +23,7 @@ def is_everywhere(waveform: NDArray, positions: NDArray | None) -> bool:
     """
     moment, site = np.unravel_index(np.abs(waveform).argmax(), waveform.shape)
     if positions is None:
-        is_far = np.full(waveform.shape[1], waveform.shape[1] >= Artefacts.many_sites)
+        is_far = np.full(waveform.shape[1], waveform.shape[1] >= Channels.many)
     else:
         is_far = np.linalg.norm(positions - positions[site], axis=1) >= Artefacts.far_um
     sizes = np.abs(waveform[moment])

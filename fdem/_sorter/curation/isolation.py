@@ -5,40 +5,55 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
 
-from ..matching.matcher import Matcher
-from ..matching.sweep import Tallies
-from ..parameters import Curation
+from ..matching.matcher import Matcher, least_scores
+from ..matching.sweep import Matched
+from ..parameters import Linking, Mixture
 from ..templates.comparison import like_pairs
 
 
-def expected_errors(usual: Matcher, numbers: NDArray, counts: NDArray, tallies: Tallies) -> NDArray:
-    """For each template, spikes under its threshold, traded with other units, or left out as bad.
+def expected_errors(
+    usual: Matcher, numbers: NDArray, counts: NDArray, matched: Matched, n_units: int
+) -> NDArray:
+    """For each unit, the share of spikes that are missed, or traded with others or the background.
 
     `numbers` are the templates' units, and `counts` their spikes. Scores are in sd of the noise.
     """
     bank, terms = usual.bank, usual.terms
-    variances = 1 + tallies.added_variance / np.maximum(counts, 1)
+    variances = 1 + matched.added_variance / np.maximum(counts, 1)
     energy, precision = terms["energy"] / variances, terms["precision"].astype(float)
-    # A spike scores N(sqrt(E), 1 + E / p), and gains from (s + p)^2 = (E + p) (p + penalty) up.
-    least = (
-        np.sqrt((energy + precision) * (precision + terms["penalty"])) - precision
-    ) / energy**0.5
+    least = least_scores(terms, variances)  # and a spike scores N(sqrt(E), 1 + E / p)
     under = ndtr((least - np.sqrt(energy)) / np.sqrt(1 + energy / precision))
-    errors = counts * under / np.maximum(1 - under, 0.1) + tallies.n_bad
+    errors = counts * under / np.maximum(1 - under, 0.1) + matched.n_lost
 
-    u, v, knots, similarity, _ = like_pairs(bank)
-    a, b = bank.energies[[u, v], knots] / np.minimum(variances[u], variances[v])
-    shared = np.minimum(similarity, 1) * np.sqrt(a * b)
-    # Two clouds d apart along their difference, which their amplitudes spread along too.
-    squared = a + b - 2 * shared + 1e-6
-    spread = np.sqrt(1 + (a - shared) ** 2 / squared / precision[u])
-    spread += np.sqrt(1 + (b - shared) ** 2 / squared / precision[v])
-    traded = 2 * np.sqrt(counts[u] * counts[v]) * ndtr(-np.sqrt(squared) / spread)
+    u, v, traded = _trades(usual, counts, variances)
     if len(bank.knots) > 1:  # If they are pieces of one cell, each lacks the other's spikes.
         shares = np.array([template.counts / template.counts.sum() for template in bank.templates])
         shares = uniform_filter1d(shares, 3, axis=1).clip(0)  # the sample misses some bursts
-        are_apart = np.sqrt(shares[u] * shares[v]).sum(axis=1) < Curation.apart
+        are_apart = np.sqrt(shares[u] * shares[v]).sum(axis=1) < Linking.coexisting
         are_apart &= (numbers[u] >= 0) & (numbers[v] >= 0)
         traded = np.maximum(traded, are_apart * np.minimum(counts[u], counts[v]))
     traded *= numbers[u] != numbers[v]
-    return errors + np.bincount(np.append(u, v), np.tile(traded, 2), len(bank))
+    errors += np.bincount(np.append(u, v), np.tile(traded, 2), len(bank))
+    is_unit = numbers >= 0
+    errors, totals = (np.bincount(numbers[is_unit], a[is_unit], n_units) for a in (errors, counts))
+    return errors / np.maximum(totals, 1)
+
+
+def shares_traded(usual: Matcher, leaders: NDArray, counts: NDArray) -> NDArray:
+    """For each leading template, the share of its neuron's spikes that it trades with others."""
+    u, v, traded = _trades(usual, counts, np.ones(len(counts)))
+    traded *= leaders[u] != leaders[v]
+    totals = np.bincount(leaders[np.append(u, v)], np.tile(traded, 2), len(counts))
+    return totals / np.maximum(np.bincount(leaders, counts, len(counts)), 1)
+
+
+def _trades(usual: Matcher, counts: NDArray, variances: NDArray) -> tuple[NDArray, ...]:
+    """Pairs of like templates, and the spikes that each pair is expected to mistake."""
+    u, v, knots, similarity, _ = like_pairs(usual.bank)
+    a, b = usual.bank.energies[[u, v], knots] / np.minimum(variances[u], variances[v])
+    shared, precision = np.minimum(similarity, 1) * np.sqrt(a * b), usual.terms["precision"]
+    # Two clouds d apart along their difference, which their amplitudes spread along too.
+    squared = a + b - 2 * shared + 1e-6
+    spread = np.sqrt(1 + Mixture.unit_shape**2 * a + (a - shared) ** 2 / squared / precision[u])
+    spread += np.sqrt(1 + Mixture.unit_shape**2 * b + (b - shared) ** 2 / squared / precision[v])
+    return u, v, 2 * np.sqrt(counts[u] * counts[v]) * ndtr(-np.sqrt(squared) / spread)

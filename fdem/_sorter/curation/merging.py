@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.special import pdtr
 
 from ..matching.matcher import Matcher
-from ..parameters import Curation, Fit, Linking, Matching
+from ..parameters import Curation, Evidence, Linking, Matching, Metrics
 from ..templates.bank import TemplateBank
 from ..templates.comparison import like_pairs
-from .handovers import Link
+from .succession import Link
 
 
 def merge_templates(
@@ -24,7 +24,7 @@ def merge_templates(
     """
     first, second, knots, similarity, mimics = like_pairs(usual.bank)
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
-    pairs = [(*link, None) for link in links] + [
+    pairs = [(*link[:3], None) for link in links] + [
         (first[i], second[i], round(mimics[i]) * usual.whitened.step, similarity[i])
         for i in np.argsort(-similarity, kind="stable")
         if _share_a_place(usual.bank, first[i], second[i], knots[i])
@@ -47,9 +47,9 @@ def _share_a_place(bank: TemplateBank, u: int, v: int, knot: int) -> bool:
     pmfs = np.zeros((2, len(bank.whitened.channels)))
     for pmf, w in zip(pmfs, (u, v), strict=True):
         pmf[bank.channels[w]] = (bank.footprints[w, knot] ** 2).sum(axis=0) / bank.energies[w, knot]
-    doubt = (bank.errors[[u, v], knot] / bank.energies[[u, v], knot]).sum()
+    uncertainty = (bank.errors[[u, v], knot] / bank.energies[[u, v], knot]).sum()
     overlap = np.sqrt(pmfs.prod(axis=0)).sum()  # Bhattacharyya's
-    return bool(1 - overlap**2 < Curation.same_place + Linking.errors * doubt)
+    return bool(1 - overlap**2 < Curation.same_place + Linking.errors * uncertainty)
 
 
 def _are_one_neuron(
@@ -57,49 +57,49 @@ def _are_one_neuron(
 ) -> bool:
     per_ms, terms = usual.whitened.traces.per_ms, usual.terms[pair]
     large, small = (a, b) if terms["energy"][0] > terms["energy"][1] else (b, a)
-    if terms["energy"].min() > Curation.huge and similarity > Curation.huge_alike:
+    # Noise is too small to hide how a huge spike varies, or how clipping bends it.
+    if terms["energy"].min() > Curation.huge and similarity > 1 - Curation.same_place:
         sizes = np.sqrt(terms["energy"])
-        touch = np.ptp(sizes) < Curation.touching * (sizes / np.sqrt(terms["precision"])).sum()
+        touch = np.ptp(sizes) < Evidence.sd * (sizes / np.sqrt(terms["precision"])).sum()
         if touch and _close_pairs(a, b, per_ms) <= 1:
             return True
-    # Where one hides in the other's misfit, a lack of overlaps means nothing.
-    resolved = terms["energy"].min() > Curation.resolved * terms["misfit"].max()
+    # Where one hides in the other's variation, a lack of overlaps means nothing.
+    resolved = terms["energy"].min() > Curation.resolved * terms["variation"].max()
     return (resolved and _share_refractoriness(a, b, per_ms)) or _ends_bursts(large, small, per_ms)
 
 
 def _close_pairs(a: NDArray, b: NDArray, per_ms: float) -> int:
     """Within a refractory period, but not so close that two templates may have shared a spike."""
-    near, far = (round(ms * per_ms) for ms in (Matching.dead_ms, Curation.refractory_ms))
+    near, far = (round(ms * per_ms) for ms in (Matching.dead_ms, Metrics.refractory_ms))
     ends = [np.searchsorted(b, a + lag).sum() for lag in (-far, -near, near + 1, far)]
     return int(ends[1] - ends[0] + ends[3] - ends[2])
 
 
 def _ends_bursts(large: NDArray, small: NDArray, per_ms: float) -> bool:
-    """Whether many of the small spikes closely follow a large one, few lead one, and few come
-    after a rest, when a cell's spike is at its largest.
+    """Whether many of the small spikes closely follow a large one, and few come after a rest, when
+    a cell's spike is at its largest.
     """
-    far, near = Curation.shoulder_ms[1], Curation.refractory_ms
-    edges = (np.array([-far, -near, near, far]) * per_ms).astype(np.int64)
-    nearby = np.diff(np.searchsorted(large, small[:, None] + edges))
-    following, _, leading = np.count_nonzero(nearby, axis=0)
+    train = np.sort(np.append(large, small))
+    large_waits, small_waits = (_waits(spikes, train) for spikes in (large, small))
+    rest = min(Curation.rest_ms * per_ms, np.median(large_waits))
+    following = _waits(small, large) < Curation.shoulder_ms[1] * per_ms
     return bool(
-        following > Curation.in_bursts * len(small)
-        and not comes_rested(small, np.sort(np.append(large, small)), per_ms)
-        and _is_seldom(leading, following)
+        following.sum() > Curation.in_bursts * len(small)
+        and _is_seldom(
+            np.count_nonzero(small_waits > rest), len(small) * (large_waits > rest).mean()
+        )
     )
 
 
-def comes_rested(small: NDArray, train: NDArray, per_ms: float) -> bool:
-    """Whether these spikes of a train too often follow a pause to be those of a tired cell."""
-    rest = int(Fit.rest_ms * per_ms)
-    is_rested = np.searchsorted(train, small - rest) == np.searchsorted(train, small)
-    return bool(is_rested.sum() >= Curation.after_rest * len(small))
+def _waits(spikes: NDArray, train: NDArray) -> NDArray:
+    """Since the train's last spike before each."""
+    return spikes - np.append(-np.inf, train)[np.searchsorted(train, spikes)]
 
 
 def _share_refractoriness(a: NDArray, b: NDArray, per_ms: float) -> bool:
     """Whether the correlogram dips below both of its shoulders, which are like the trains' own."""
     # The shortest gaps tell nothing: there, like templates compete for one spike, or share it.
-    edges = np.array([Matching.dead_ms, Curation.refractory_ms, *Curation.shoulder_ms]) * per_ms
+    edges = np.array([Matching.dead_ms, Metrics.refractory_ms, *Curation.shoulder_ms]) * per_ms
     close, _, shoulders = np.transpose(
         [
             np.diff([np.searchsorted(y, x + int(edge), "right").sum() for edge in edges])

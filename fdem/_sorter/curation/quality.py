@@ -8,12 +8,14 @@ from scipy.special import pdtr
 
 from ..core.indexing import members
 from ..core.spike_table import Outcome
-from ..parameters import Metrics
+from ..parameters import Features, Metrics
 from . import estimators
 from .artefacts import is_everywhere, is_periodic
+from .locking import leader_of
 from .unit_table import UNIT_FIELDS, UnitTable
 
 PERIODIC, EVERYWHERE = "as regular as a clock", "the same on distant sites"
+LOCKED = "keeps one lag from unit"
 
 
 class Sites(NamedTuple):
@@ -30,7 +32,10 @@ def unit_table(
 ) -> tuple[NDArray, NDArray]:
     """The table, and the reason for each verdict."""
     found, (values, around), per_ms = outcome.spikes, outcome.waveforms, rate / 1000
-    units, heights = np.zeros(len(values), UNIT_FIELDS), np.abs(values).max(axis=1)
+    # Further from its peak, a mean may hold an artefact, or a larger cell that fires in step.
+    is_core = np.abs(np.arange(n := values.shape[1]) - n // 3) <= Features.ms / 2 * per_ms
+    values = values[:, is_core]
+    units, heights = np.zeros(len(values), UNIT_FIELDS), np.abs(values).max(axis=1, initial=0)
     channels = units["channel"] = around[np.arange(len(units)), heights.argmax(axis=1)]
     units["snr"] = heights.max(axis=1) / sites.noise[channels]
     units["amplitude_uv"] = units["x_um"] = units["y_um"] = np.nan
@@ -42,7 +47,11 @@ def unit_table(
     bins, reasons = estimators.presence_bins(n_samples, rate, found.conditions.blanked), []
     errors, fades = (np.broadcast_to(a, len(units)) for a in (outcome.errors, outcome.fades))
     for k, (unit, spikes) in enumerate(zip(units, members(found.labels, len(units)), strict=True)):
-        train, live = found.times[spikes], max(sites.live[channels[k]], 1)
+        train, live = found.times[spikes], sites.live[channels[k]]
+        # Without its peak channel for most of the time, it was found on the others.
+        if is_deaf := 2 * live < (elsewhere := sites.live[around[k]].max()):
+            live = elsewhere
+        live = max(live, 1)
         unit["n_spikes"], unit["rate_hz"] = len(train), len(train) * rate / live
         is_short = np.diff(train) < Metrics.refractory_ms * per_ms
         unit["refractory_violations"] = is_short.sum() / max(len(is_short), 1)
@@ -58,11 +67,21 @@ def unit_table(
             values[k], None if sites.positions is None else sites.positions[around[k]]
         ):
             verdict = "noise", EVERYWHERE
+        elif is_deaf:
+            verdict = "multi-unit", "its peak channel is blank"
+        elif (
+            leader := leader_of(train, found, _larger_nearby(units, around, k), per_ms)
+        ) is not None:
+            verdict = "multi-unit", f"{LOCKED} {leader}"
         else:
             verdict = _verdict(unit, seen, by_chance, errors[k], fades[k])
         unit["verdict"] = verdict[0]
         reasons.append(verdict[1])
     return units.view(UnitTable), np.array(reasons, str)
+
+
+def _larger_nearby(units: NDArray, around: NDArray, k: int) -> NDArray:
+    return (units["snr"] > units["snr"][k]) & np.isin(units["channel"], around[k])
 
 
 def _verdict(
@@ -71,17 +90,17 @@ def _verdict(
     """`errors` is the share that its isolation leads one to expect; NaN if that is not known."""
     # An even mixture of two cells violates at half of chance.
     is_no_mixture = pdtr(seen, by_chance * Metrics.mixture) < Metrics.unlikely
-    is_clean = unit["contamination"] <= Metrics.most_contamination and is_no_mixture
-    if seen and not is_clean:
+    is_clean = unit["contamination"] <= Metrics.most_wrong and is_no_mixture
+    if unit["contamination"] > Metrics.most_wrong:
         return "noise" if unit["snr"] < Metrics.faintest_unit else "multi-unit", "fires too soon"
-    doubts = {
+    faults = {
         "faint": unit["snr"] < Metrics.faintest_good,
-        "too few spikes": unit["n_spikes"] < Metrics.fewest_good,
+        "too few spikes": unit["n_spikes"] < Metrics.fewest_spikes,
         "drifts out of hearing": fades,
         "poorly isolated": errors > Metrics.most_errors,
-        "cut off by the threshold": unit["missed"] > Metrics.most_missed
+        "cut off by the threshold": unit["missed"] > Metrics.most_wrong
         and not errors < Metrics.sure,
-        "too few spikes to tell": not is_clean and not errors < Metrics.isolated,
+        "too few spikes to tell": not is_clean and not errors < Metrics.most_wrong,
     }
-    reasons = [reason for reason, holds in doubts.items() if holds]
+    reasons = [reason for reason, holds in faults.items() if holds]
     return ("multi-unit", reasons[0]) if reasons else ("good", "")

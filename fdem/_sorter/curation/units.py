@@ -1,117 +1,49 @@
-"""From spikes labelled by template to spikes labelled by unit."""
-
-from typing import NamedTuple
+"""Which templates make which units."""
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
+from scipy.special import pdtrc
 
 from ..core.indexing import members
-from ..core.spike_table import SpikeTable, Waveforms
-from ..core.trajectory import Trajectory, nearest_knots
-from ..learning.sample import Sample
-from ..matching.matcher import Matcher
+from ..core.job import Job
+from ..core.spike_table import Waveforms
+from ..matching.matcher import Matcher, least_scores
 from ..matching.sweep import Matched
-from ..parameters import Clustering, Curation, Matching
-from ..preprocessing.whitened import WhitenedTraces
+from ..parameters import Curation, Detection, Learning, Metrics, Mixture
 from ..templates.bank import TemplateBank
-from ..templates.raw_peaks import RawPeaks
-from .echoes import are_echoes
-from .handovers import handovers
+from .estimators import violations
+from .isolation import shares_traded
 from .merging import merge_templates
-from .stowaways import scores_of
-
-# Background activity makes templates that barely stand out, and come and go with the
-# sample. They are matched, which keeps it out of the units, but are not reported.
-BACKGROUND = -2
-ECHO = -3  # a part of a spike that another template reports
+from .succession import notes_on_sites, successions
+from .unit_map import HIDDEN, UnitMap
 
 
-class UnitMap(NamedTuple):
-    """For each template, what its spikes are to the user."""
-
-    numbers: NDArray  # its unit, -1 for none, BACKGROUND or ECHO
-    shifts: NDArray  # samples from its window's reference to its unit's peak
-    channels: NDArray
-    peaks: NDArray  # signed, in the recording's units
-
-    def apply(
-        self, found: SpikeTable, bank: TemplateBank, trajectory: Trajectory, n_samples: int
-    ) -> SpikeTable:
-        """Relabel in place, and return the spikes in time order."""
-        if trajectory.is_still:
-            return self.relabel(found, bank.whitened, n_samples)
-        matched = found.labels >= 0
-        peaks, templates = RawPeaks(bank), found.labels[matched]
-        by_knot = [
-            peaks.at(bank.footprints[:, knot], self.channels) for knot in range(len(bank.knots))
-        ]
-        stops = np.cumsum([chunk.length for chunk in trajectory.chunks])
-        chunks = np.searchsorted(stops[:-1], found.times[matched], side="right")
-        knots = np.empty(len(templates), np.intp)
-        for weights, own in zip(bank.node_weights, members(templates, len(bank)), strict=True):
-            knots[own] = nearest_knots(bank.knots, trajectory.values @ weights)[chunks[own]]
-        channels, gains = (
-            np.array(table)[knots, templates] for table in zip(*by_knot, strict=True)
-        )
-        found.amplitudes[matched] *= gains
-        return self.relabel(found, bank.whitened, n_samples, channels)
-
-    def relabel(
-        self,
-        found: SpikeTable,
-        whitened: WhitenedTraces,
-        n_samples: int,
-        channels: NDArray | None = None,
-    ) -> SpikeTable:
-        """The same, given the matched spikes' `channels` if they are not the usual ones."""
-        matched = found.labels >= 0
-        templates = found.labels[matched]
-        found.times[matched] = np.clip(
-            found.times[matched] + self.shifts[templates], 0, n_samples - 1
-        )
-        found.channels[matched] = self.channels[templates] if channels is None else channels
-        found.amplitudes[matched] *= self.peaks[templates]
-        found.labels[matched] = self.numbers[templates]
-        found = found.take(found.labels >= -1)
-        return _each_spike_once(found, whitened.traces.samples(Matching.dead_ms))
-
-    def without(self, spikes: NDArray, found: SpikeTable) -> SpikeTable:
-        """Make these spikes events of no unit, in place."""
-        templates = found.labels[spikes]
-        found.amplitudes[spikes] *= self.peaks[templates]
-        found.channels[spikes], found.labels[spikes] = self.channels[templates], -1
-        return found
-
-    def carried(self, old: TemplateBank, new: TemplateBank) -> "UnitMap":
-        """For the same templates with other footprints, whose usual heights differ."""
-        if new is old:
-            return self
-        return self._replace(peaks=self.peaks * RawPeaks(new).usual / RawPeaks(old).usual)
-
-
-def find_units(sample: Sample, matcher: Matcher, matched: Matched) -> tuple[UnitMap, Waveforms]:
+def find_units(
+    job: Job, noise: NDArray, matcher: Matcher, matched: Matched
+) -> tuple[UnitMap, Waveforms]:
     """The units, in channel order, and the waveform of each."""
-    bank, found, waveforms = matcher.bank, matched.spikes, matched.waveforms
+    bank, (times, _, sizes, labels), waveforms = matcher.bank, matched.spikes, matched.waveforms
     whitened, (n_templates, _, length) = matcher.whitened, waveforms.shape
-    by_template = members(found.labels, n_templates)
-    trains = [found.times[own] for own in by_template]
-    links = handovers(sample, matched.trajectory, bank, trains)
+    trains, is_distant = [], np.zeros(n_templates, bool)
+    for u, own in enumerate(members(labels, n_templates)):
+        trains.append(np.sort(times[own]))
+        is_distant[u] = _is_distant(matcher.terms[u], sizes[own], drifts=len(bank.knots) > 1)
+    links = successions(bank, matched.trajectory, trains, noise) if job.follows_motion else []
+    job.notes += notes_on_sites(links, whitened.traces.channels, job.recording.sampling_rate)
     leaders, lags = merge_templates(matcher, trains, links)
-    rows, columns = np.divmod(np.abs(waveforms).reshape(n_templates, -1).argmax(axis=1), length)
+    rows, columns = _peaks(bank, waveforms)
     peaks = waveforms[np.arange(n_templates), rows, columns]
     channels = whitened.channels[bank.peak_channels, rows]
 
-    counts = np.bincount(leaders, [len(spikes) for spikes in by_template], n_templates)
-    amplitudes = (found.amplitudes[spikes] for spikes in by_template)
-    is_background = np.array(list(map(_is_background, matcher.terms, amplitudes)))
-    if len(bank.knots) > 1:  # Drift takes one that faint in and out of hearing.
-        is_background |= matcher.terms["energy"] < Curation.background_energy
-    is_echo = are_echoes(
-        bank, [train + lag for train, lag in zip(trains, lags, strict=True)], leaders
-    )
-    kept = np.flatnonzero((counts >= Clustering.smallest) & ~is_background & ~is_echo)
+    counts = np.array([len(train) for train in trains])
+    is_apart = shares_traded(matcher, leaders, counts) < Curation.most_traded
+    counts = np.bincount(leaders, counts, n_templates)
+    for u in np.flatnonzero(np.abs(peaks) < Metrics.faintest_unit * noise[channels]).tolist():
+        is_distant[u] |= _is_mixed(trains[u], job.recording.n_samples, whitened.traces.per_ms)
+    kept = np.flatnonzero((counts >= Mixture.fewest_spikes) & is_apart & ~is_distant)
     kept = kept[np.lexsort((-np.abs(peaks[kept]), channels[kept]))]
-    numbers = np.select([is_echo, is_background], [ECHO, BACKGROUND], -1)
+    numbers = np.where(is_distant, HIDDEN, -1)
     numbers[kept] = np.arange(len(kept))
     shifts = lags + columns[leaders] - whitened.before * whitened.step
 
@@ -124,26 +56,32 @@ def find_units(sample: Sample, matcher: Matcher, matched: Matched) -> tuple[Unit
     return UnitMap(numbers[leaders], shifts, channels, peaks), Waveforms(means, around)
 
 
-def _is_background(terms: NDArray, amplitudes: NDArray) -> bool:
-    """A faint neuron's scores either average to its template's, or are cut off by the threshold
-    and so spread little. The background's fall short of the template, and still have a long tail.
+def _peaks(bank: TemplateBank, waveforms: NDArray) -> tuple[NDArray, NDArray]:
+    """The row and the column of each mean's largest value, at the times when its template is large.
+
+    The rest of a mean may hold an artefact, or a larger cell that fires in step with it.
     """
-    if (energy := float(terms["energy"])) >= Curation.background_energy or len(amplitudes) == 0:
-        return False
-    scores = scores_of(terms, amplitudes)
-    return bool(
-        scores.mean() ** 2 < Curation.background_share * energy
-        and scores.std() > Curation.background_sd
-    )
+    own = np.array([np.abs(template.waveform).max(axis=0) for template in bank.templates])
+    is_own = own >= Metrics.top_share * own.max(axis=1, keepdims=True)
+    is_own = maximum_filter1d(is_own, 3).repeat(bank.whitened.step, axis=1)
+    heights = np.abs(waveforms) * is_own[:, None]
+    return np.divmod(heights.reshape(len(bank), -1).argmax(axis=1), waveforms.shape[2])
 
 
-def _each_spike_once(found: SpikeTable, dead: int) -> SpikeTable:
-    """Two templates of one neuron may have shared a spike; the larger share keeps it."""
-    order = np.lexsort((found.times, found.labels))
-    labels, sizes = found.labels[order], np.abs(found.amplitudes[order])
-    shared = np.flatnonzero(
-        (np.diff(found.times[order]) <= dead) & (np.diff(labels) == 0) & (labels[1:] >= 0)
-    )
-    order = np.delete(order, shared + (sizes[shared] >= sizes[shared + 1]))
-    order = order[np.argsort(found.times[order], kind="stable")]
-    return found.take(order)
+def _is_distant(terms: NDArray, sizes: NDArray, *, drifts: bool) -> bool:
+    """A cell's scores have a mode of their own. Those of distant cells pile up at the threshold."""
+    if terms["energy"] >= Learning.faint_energy or len(sizes) < Metrics.fewest_spikes:
+        return bool(terms["energy"] < Learning.faint_energy)
+    scores = sizes * np.sqrt(terms["energy"])
+    # It is given two standard errors; but must spare them, if drift takes it in and out of hearing.
+    slack = 2 / np.sqrt(2 * len(scores))
+    fades = drifts and terms["energy"] < Detection.for_unsorted**2
+    spread = scores.std() * (1 + slack if fades else 1 - slack)
+    return bool(scores.mean() - least_scores(terms) < Curation.clearance * spread)
+
+
+def _is_mixed(train: NDArray, n_samples: int, per_ms: float) -> bool:
+    """Whether it surely has more short intervals than a good unit's intruders could make."""
+    seen, by_chance = violations(train, n_samples, per_ms)
+    allowed = (1 - (1 - Metrics.most_wrong) ** 2) * by_chance
+    return bool(seen and pdtrc(seen - 1, allowed) < Metrics.unlikely)

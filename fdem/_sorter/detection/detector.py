@@ -7,7 +7,7 @@ from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..._slowness import slowness_of_rows
 from ..core.peaks import Peaks, one_per_spike, peaks_above
-from ..parameters import Detection
+from ..parameters import Detection, Features
 from ..preprocessing.levels import Levels
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
@@ -28,9 +28,9 @@ def find_events(whitened: WhitenedTraces, x: NDArray, threshold: float, levels: 
     events = events.take(has_room & (events.heights >= least))
     events = one_per_spike(events, whitened.adjacent, radius)
     evidence = events.heights / levels.sd_at(events.channels, events.samples)
-    if len(doubtful := np.flatnonzero(evidence < threshold)):
-        slowness = _slower_than_noise(whitened, x, events.take(doubtful))
-        evidence[doubtful] += Detection.slowness_weight * slowness
+    if len(unsure := np.flatnonzero(evidence < threshold)):
+        slowness = _slower_than_noise(whitened, x, events.take(unsure))
+        evidence[unsure] += Detection.slowness_weight * slowness
     events = events.take(evidence > threshold)
     return events.take(~_is_lobe(whitened, x, events))
 
@@ -54,7 +54,7 @@ def _slower_than_noise(whitened: WhitenedTraces, x: NDArray, events: Peaks) -> N
 
 def _is_lobe(whitened: WhitenedTraces, x: NDArray, events: Peaks) -> NDArray:
     """Whether each event is another phase of a higher one: close by, and on the same channels."""
-    around = whitened.channels[:, : Detection.lobe_channels].copy()
+    around = whitened.channels[:, : Features.n_channels].copy()
     rule = {  # see `Lobes` in peaks.pxi
         "far_share": Detection.lobe_far_share,
         "slack": Detection.lobe_slack * whitened.noise,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._io.recording import Recording
 from ..._threads import Threads
 from ..core.chunks import Chunk, Chunks
-from ..parameters import Export, Whitening
+from ..parameters import Export, Features, Whitening
 from ..preprocessing.bandpass import Bandpass
 from ..preprocessing.traces import Traces
 from ..preprocessing.windows import TAPS, TICKS, Placements, Windows
@@ -27,7 +27,7 @@ class SpikeFeatures:
         self._step = max(1, int(rate / (Whitening.oversampling * high)))
         self._windows = Windows(high * self._step / rate)
         self._length = 16 * max(
-            round(Export.ms * rate / 1000 / self._step / 16), 1
+            round(Features.ms * rate / 1000 / self._step / 16), 1
         )  # whole vectors
         self._rows = np.searchsorted(self._traces.channels, channels).astype(np.int32)
         self._times, self._labels = (

@@ -15,7 +15,7 @@ from ..._io.vendors.compressed import as_one_cbin
 from ..._threads import Threads
 from ..core.chunks import Chunks
 from ..curation.estimators import places
-from ..parameters import Export
+from ..parameters import Export, Features
 from ..results.spikes import SortedSpikes
 from .features import SpikeFeatures
 from .layout import Layout
@@ -149,7 +149,7 @@ def _write_features(
     sorting: SortedSpikes, recording: Recording, layout: Layout, folder: Path, threads: Threads
 ) -> None:
     """A block at a time, as they are many times larger than the sorting."""
-    channels = layout.strongest(sorting, Export.n_channels)
+    channels = layout.strongest(sorting, Features.n_channels)
     own = np.searchsorted(layout.channels, channels)
     np.save(folder / "pc_feature_ind.npy", _at_least_two(own).astype(np.uint32))
     n_spikes = int(np.sum(sorting.labels >= 0))

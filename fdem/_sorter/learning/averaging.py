@@ -11,8 +11,8 @@ from ..parameters import Templates
 from ..preprocessing.windows import Placements, add_rows
 from ..templates.bank import TemplateBank
 from ..templates.template import Means
-from .grouping import Group
 from .sample import Sample
+from .splitting import Group
 
 _BATCH = 4  # chunks in a task
 

@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.indexing import members
 from ..matching.training_spikes import ChunkResult, joined_spikes
-from ..parameters import Change
+from ..parameters import Change, Evidence
 from ..templates.bank import TemplateBank
 from ..templates.features import FeatureExtractor
 
@@ -22,7 +22,7 @@ def changes_over_time(bank: TemplateBank, results: list[ChunkResult]) -> bool:
     for template, spikes in zip(bank.templates, members(training.labels, len(bank)), strict=True):
         spikes = spikes[np.argsort(training.times[spikes], kind="stable")]
         spikes = spikes[np.diff(training.times[spikes] // half_second, prepend=-1) > 0]
-        if len(spikes) < Change.significant**2 + Change.window:  # too few ever to be significant
+        if len(spikes) < Evidence.sd**2 + Change.window:  # too few ever to be significant
             continue
         own = extractor.of_waveforms(template.waveform[None], np.array([template.peak_channel]))
         points = training.features[spikes] + training.amplitudes[spikes, None, None] * own
@@ -32,6 +32,6 @@ def changes_over_time(bank: TemplateBank, results: list[ChunkResult]) -> bool:
         points /= lengths[:, None]
         later = sliding_window_view(points[2:], Change.window, axis=0).mean(axis=2)
         cosines = np.einsum("nf,nf->n", points[: len(later)], later)
-        is_real = cosines.mean() > Change.significant * cosines.std() / np.sqrt(len(cosines))
+        is_real = cosines.mean() > Evidence.sd * cosines.std() / np.sqrt(len(cosines))
         verdicts.append(is_real and cosines.mean() * np.median(lengths) ** 2 > Change.least_energy)
     return sum(verdicts) > Change.share * len(verdicts)

@@ -8,9 +8,10 @@ from ..core.job import Job
 from ..core.peaks import Peaks
 from ..core.trajectory import Trajectory
 from ..detection.detector import find_events
+from ..matching.background import Background
 from ..matching.matcher import Matcher, Matchers
 from ..matching.refinement import correction_from
-from ..matching.residual import misfits, unexplained
+from ..matching.residual import unexplained
 from ..matching.training_spikes import ChunkResult, TrainingSpikes, as_new, peak_channels_of_labels
 from ..parameters import Detection
 from ..preprocessing.levels import Levels
@@ -26,6 +27,7 @@ def collect_everywhere(
     whitened, matchers = sample.whitened, Matchers(bank) if bank else None
     extractor, peak_channels = FeatureExtractor(whitened), peak_channels_of_labels(whitened, bank)
     n_known, weights = len(bank) if bank else 0, trajectory.node_weights(peak_channels)
+    background = Background(bank, trajectory) if bank else None
     if bank:
         weights[:n_known] = bank.node_weights
 
@@ -34,8 +36,10 @@ def collect_everywhere(
         if (x := sample.read(chunk)) is None:
             return None
         levels = whitened.levels(x)
-        if matchers:
-            spikes, events, corrected = _take_out_known(matchers.at(nodes), nodes, x, levels)
+        if matchers and background:
+            spikes, events, corrected = _take_out_known(
+                matchers.at(nodes), background, nodes, x, levels
+            )
         else:
             spikes, corrected = Placements(), nodes
             events = find_events(whitened, x, Detection.for_learning, levels.wary())
@@ -53,20 +57,19 @@ def collect_everywhere(
 
 
 def _take_out_known(
-    matcher: Matcher, nodes: NDArray, x: NDArray, levels: Levels
+    matcher: Matcher, background: Background, nodes: NDArray, x: NDArray, levels: Levels
 ) -> tuple[Placements, Peaks, NDArray]:
     """Turn x into the residual. Returns the spikes that fit, the other events, and the drift."""
-    whitened, snapshot, spikes = matcher.whitened, matcher.snapshot, matcher.match(x, levels)
-    snapshot.subtract(x, spikes)
+    whitened, snapshot, matches = matcher.whitened, matcher.snapshot, matcher.match(x, levels)
+    snapshot.subtract(x, matches.spikes)
     if matcher.bank.probe:
-        nodes = nodes + correction_from(snapshot, x, spikes)
+        nodes = nodes + correction_from(snapshot, x, matches.spikes)
+    is_lost = background.claims(matcher, x, matches, levels)[0]
+    snapshot.subtract(x, matches.spikes.take(is_lost), sign=-1)
     levels.forget_lacking(x)
-    events = find_events(whitened, x, Detection.for_learning, levels := levels.wary())
-    if (poor := misfits(matcher, spikes, events, levels)).any():
-        snapshot.subtract(x, spikes.take(poor), sign=-1)
-        levels.forget_lacking(x)
-        spikes, events = (
-            spikes.take(~poor),
-            find_events(whitened, x, Detection.for_learning, levels),
-        )
-    return spikes, unexplained(matcher, spikes, events), nodes
+    events = find_events(whitened, x, Detection.for_learning, levels.wary())
+    return (
+        matches.spikes.take(~is_lost),
+        unexplained(matcher, matches.spikes, is_lost, events),
+        nodes,
+    )

@@ -12,11 +12,12 @@ from scipy.ndimage import maximum_filter1d
 
 from ..._threads import Threads
 from ..core.trajectory import Trajectory, nearest_knots
-from ..parameters import Linking, Pruning
+from ..parameters import Linking
 from ..preprocessing.whitened import WhitenedTraces
 from ..templates.bank import TemplateBank
 from ..templates.comparison import like_pairs
-from ..templates.template import Means, SpikeStats, Template, pooled_rows
+from ..templates.template import Means, Template, pooled_rows
+from .mixture import excess_distance
 
 
 class Candidate(NamedTuple):
@@ -46,26 +47,25 @@ def linked(
 def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
     """Pairs that meet, and are each other's best partner: the larger, the other, and their lag."""
     u, v, knots, similarity, lags = like_pairs(bank)
-    energies, doubt = bank.energies[[u, v], knots], (bank.errors / bank.energies)[[u, v], knots]
-    distances = distance(similarity, energies[0] / energies[1])
+    excess = _excess(bank, np.array([u, v]), knots, similarity)
     # Pieces that seldom fire at the same drifts meet only at their edges, where they lag behind.
     shares = np.array([template.counts / template.counts.sum() for template in bank.templates])
     shared = np.sqrt(shares[u] * shares[v]).sum(axis=1)
-    allowed = Pruning.same / np.sqrt(energies.prod(axis=0)) + Linking.twin
-    at_edges = Linking.at_edges + Linking.edge_knots**2 * pace(bank)[[u, v], knots].max(axis=0)
-    allowed += at_edges * (1 - shared) ** 2
+    at_edges = Linking.at_edges + Linking.edge_knots**2 * change_by_knot(bank)[[u, v], knots].max(
+        axis=0
+    )
+    allowed = at_edges * (1 - shared) ** 2
     # One cell may come to look as another did before, so near pieces go first.
     low, high = ((shares.cumsum(axis=1) > share).argmax(axis=1) for share in (0.02, 0.98))
     gaps = np.maximum(np.maximum(low[u] - high[v], low[v] - high[u]) - 1, 0)
-    order = np.argsort(distances + Linking.per_knot * gaps, kind="stable")
-    meets = distances < allowed + Linking.errors * doubt.sum(axis=0)
+    order = np.argsort(2 * (1 - similarity) + Linking.per_knot * gaps, kind="stable")
 
     links, has_better = [], np.zeros(len(bank), bool)
-    for i in order[meets[order]]:
+    for i in order[(excess < allowed)[order]]:
         if not (has_better[u[i]] or has_better[v[i]]):
             # Two cells may look alike in passing. One's pieces agree wherever both have spikes.
             coexist = shared[i] > Linking.coexisting
-            if coexist and _excess_distance(bank, u[i], v[i], lags[i]) > allowed[i]:
+            if coexist and _mean_excess(bank, u[i], v[i], lags[i]) > allowed[i]:
                 continue
             is_larger = bank.stats.n_spikes[u[i]] >= bank.stats.n_spikes[v[i]]
             links.append((u[i], v[i], lags[i]) if is_larger else (v[i], u[i], -lags[i]))
@@ -73,7 +73,7 @@ def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
     return links
 
 
-def pace(bank: TemplateBank) -> NDArray:
+def change_by_knot(bank: TemplateBank) -> NDArray:
     """(templates, knots): the share of its energy by which each changes in a knot of time, at most,
     around there. On a probe there is no need for it, as the field says what comes next.
     """
@@ -83,21 +83,23 @@ def pace(bank: TemplateBank) -> NDArray:
     return maximum_filter1d(steps / bank.energies, 2 * Linking.edge_knots + 1, axis=1)
 
 
-def _excess_distance(bank: TemplateBank, u: int, v: int, lag: float) -> float:
-    """The distance less what the errors allow: its mean over the knots that the two share."""
+def _excess(bank: TemplateBank, pairs: NDArray, knots: NDArray, similarity: NDArray) -> NDArray:
+    """By the mixture's criterion, of pairs (2, n) at these knots, less what their errors allow."""
+    a, b = energies = bank.energies[pairs, knots]
+    in_shape = 2 * (1 - similarity) - Linking.errors * (bank.errors[pairs, knots] / energies).sum(0)
+    in_size = np.log(a / b) ** 2 / 4
+    return excess_distance(in_shape, in_size, np.sqrt(a * b), bank.stats.n_spikes[pairs])
+
+
+def _mean_excess(bank: TemplateBank, u: int, v: int, lag: float) -> float:
+    """Over the knots that the two share."""
     a, b = bank.templates[u], bank.templates[v]
     sources, is_shared = bank.whitened.shared_channels(b.peak_channel, a.peak_channel)
     mimic = a.temporal @ _delayed(b.temporal, lag).T @ b.footprints[:, :, sources]
-    energy_a, energy_b = bank.energies[[u, v]]
-    similarity = (a.footprints * mimic * is_shared).sum(axis=(1, 2)) / np.sqrt(energy_a * energy_b)
-    doubt = a.errors / energy_a + b.errors / energy_b
-    excess = distance(similarity, energy_a / energy_b) - Linking.errors * doubt
+    products = (a.footprints * mimic * is_shared).sum(axis=(1, 2))
+    similarity = products / np.sqrt(bank.energies[u] * bank.energies[v])
+    excess = _excess(bank, np.array([[u], [v]]), np.arange(len(bank.knots)), similarity)
     return float(np.average(excess, weights=np.minimum(a.counts, b.counts)))
-
-
-def distance(similarity: NDArray, energy_ratio: NDArray) -> NDArray:
-    """|u - v|^2 over their mean energy, with a difference in size counting for less."""
-    return 2 * (1 - similarity) + Linking.size_weight * np.log(energy_ratio) ** 2 / 4
 
 
 def _pooled(
@@ -111,7 +113,7 @@ def _pooled(
     totals, sums = np.bincount(knots, counts), np.bincount(knots, counts * drifts)
     means = Means(sums[totals > 0] / totals[totals > 0], *pooled_rows(waveforms, weights, knots))
     a, b = main.template.stats, other.template.stats
-    stats = SpikeStats(a.n_spikes + b.n_spikes, a.rate + b.rate, a.amplitude_sd, a.misfit)
+    stats = a._replace(n_spikes=a.n_spikes + b.n_spikes, rate=a.rate + b.rate)
     return Candidate(
         Template.denoised(whitened, trajectory, peak_channel, means, stats), means, main.label
     )

@@ -1,40 +1,61 @@
-"""Dropping templates that say nothing new: noise, twins, and sums of others."""
+"""Dropping the templates without which ICL is higher: copies of others, and their sums."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..core.trajectory import Trajectory
 from ..matching.matcher import Matcher
-from ..parameters import Pruning
+from ..parameters import Mixture, Templates
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
 from ..templates.bank import TemplateBank
 from ..templates.template import Template
+from .mixture import excess_distance
 
 
 def pruned(
-    whitened: WhitenedTraces, trajectory: Trajectory, templates: list[Template]
+    whitened: WhitenedTraces,
+    trajectory: Trajectory,
+    templates: list[Template],
+    known: Sequence[Template] = (),
 ) -> list[Template]:
-    """Match each template, as if it were a spike, against those kept that have more spikes."""
-    if len(templates) < 2:
+    """Match each template, as if it were a spike, against the known and those kept before it."""
+    if len(known) + len(templates) < 2 or not templates:
         return templates
-    bank = TemplateBank(whitened, templates, trajectory.knots, trajectory.probe)
-    order = np.argsort([-template.stats.n_spikes for template in templates], kind="stable")
-    places, is_kept = np.argsort(order), np.ones(len(bank), bool)
-    for knot in np.unique(bank.usual_knots):
+    bank = TemplateBank(whitened, [*known, *templates], trajectory.knots, trajectory.probe)
+    order = np.lexsort((-bank.stats.n_spikes, np.arange(len(bank)) >= len(known)))
+    places, is_kept, order = np.argsort(order), np.ones(len(bank), bool), order[len(known) :]
+    for knot in np.unique(bank.usual_knots[order]):
         matcher = Matcher(bank.at_knots(knot))
+        as_units = matcher.terms.copy()
+        as_units["precision"] = Mixture.unit_size**-2
         for u in order[bank.usual_knots[order] == knot]:
-            terms = matcher.terms.copy()
+            terms = as_units.copy()
             terms["penalty"][~is_kept | (places >= places[u])] = np.inf
-            parts, left, strain = explain(matcher, terms, u)
-            is_kept[u] = not len(parts.ticks) or left + strain >= allowance(matcher, u, parts)
-    return [templates[u] for u in np.flatnonzero(is_kept)]
+            is_kept[u] = _differs(matcher, terms, u)
+    return [bank.templates[u] for u in np.flatnonzero(is_kept)[len(known) :]]
 
 
-def explain(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, float, float]:
-    """The spikes that best make up template u, at ticks from its own; the energy that they leave;
-    and the squared sd by which their amplitudes are unusual.
-    """
+def _differs(matcher: Matcher, terms: NDArray, u: int) -> bool:
+    bank, (parts, left) = matcher.bank, _best_fit(matcher, terms, u)
+    if not len(parts.ticks):
+        return True
+    energy = np.array(bank.templates[u].energy)
+    shift_ms = np.abs(parts.ticks).min() / TICKS / matcher.whitened.per_ms
+    in_size = ((parts.amplitudes - 1) ** 2).sum()
+    if len(parts.ticks) > 1 and bank.stats.is_background[u]:
+        # A mean of collisions has a blur of each cell, at the share of them that hold it.
+        left, in_size = left - bank.stats.variation[u], 0
+    left -= sum(bank.templates[v].error for v in (u, *parts.labels))
+    in_shape = np.maximum(left / energy - Templates.cut_off * min(2 * shift_ms, 1), 0)
+    n = np.array([bank.stats.n_spikes[u], bank.stats.n_spikes[parts.labels].min()])
+    return bool(excess_distance(in_shape, in_size, energy, n) > 0)
+
+
+def _best_fit(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, float]:
+    """The spikes that best make up template u, at ticks from its own, and the energy left."""
     overlaps, reach, met = matcher.overlaps, matcher.overlaps.reach, matcher.overlaps.met_by(u)
     start = reach // 2
     own_scores = overlaps.values[overlaps.pairs[u, met]]
@@ -45,26 +66,11 @@ def explain(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, float
     # The fit takes <w, fit> + <w - fit, fit> out of <w, w>.
     scores[:, start : start + 2 * reach] += own_scores
     taken = parts.amplitudes @ matcher.whitened.windows.at(scores, parts.ticks, parts.labels)
-    parts = parts._replace(labels=met[parts.labels])
-    strain = terms["precision"][parts.labels] @ (parts.amplitudes - 1) ** 2
+    ticks = parts.ticks - (start + reach) * TICKS
     left = matcher.bank.templates[u].energy - taken
-    return parts._replace(ticks=parts.ticks - (start + reach) * TICKS), float(left), float(strain)
-
-
-def allowance(matcher: Matcher, u: int, parts: Placements) -> float:
-    """The energy that these parts may leave of template u, and still replace it."""
-    template, *others = (matcher.bank.templates[v] for v in (u, *parts.labels))
-    shift_ms = np.abs(parts.ticks).min() / TICKS / matcher.whitened.per_ms
-    share = Pruning.twin + Pruning.shifted_twin * min(2 * shift_ms, 1)
-    return Pruning.same + share * template.energy + sum(t.error for t in [template, *others])
+    return Placements(ticks, met[parts.labels], parts.amplitudes), float(left)
 
 
 def is_distinct(template: Template) -> bool:
-    """From a mean of the peaks of noise."""
-    return template.energy > Pruning.faintest + template.error
-
-
-def is_centred(whitened: WhitenedTraces, template: Template) -> bool:
-    """False for a cluster of some spike's lesser lobes, or of its echoes on distant channels."""
-    sizes = np.abs(template.waveform)
-    return sizes[0, whitened.before - 2 : whitened.before + 3].max() > Pruning.centred * sizes.max()
+    """From a mean of the peaks of noise, and from one of spikes that share no shape."""
+    return template.energy > max(Templates.faintest + template.error, template.stats.variation)

@@ -8,21 +8,29 @@ Under drift, the first round clusters each band of drifts alone, where the recor
 still. Every round then links the pieces of each cell, and corrects the trajectory.
 """
 
+import numpy as np
+
 from ..core.chunks import Chunk
+from ..core.indexing import pairs_within
 from ..core.job import Job
 from ..core.trajectory import Trajectory
-from ..matching.training_spikes import ChunkResult, joined_spikes
-from ..parameters import Learning
+from ..matching.training_spikes import (
+    ChunkResult,
+    TrainingSpikes,
+    joined_spikes,
+    peak_channels_of_labels,
+)
+from ..parameters import Learning, Residual
 from ..preprocessing.whitened import WhitenedTraces
 from ..templates.bank import TemplateBank
-from ..templates.template import Template
+from ..templates.template import Means, Template
 from .averaging import mean_waveforms
 from .change import changes_over_time
 from .collecting import collect_everywhere
-from .grouping import Group, by_label, regroup
 from .linking import Candidate, linked
-from .pruning import is_centred, is_distinct, pruned
+from .pruning import is_distinct, pruned
 from .sample import Sample
+from .splitting import Group, by_label, split
 
 
 class Learner:
@@ -67,9 +75,7 @@ class Learner:
         training, in_bands = joined_spikes(results), old is None and not self.trajectory.is_still
         self._job.begin("learning: clustering")
         tasks = by_label(training, self.trajectory, in_bands=in_bands)
-        groups = regroup(
-            self._job, self._whitened, self.trajectory, old, training, n_samples, tasks
-        )
+        groups = split(self._job, self._whitened, old, training, n_samples, tasks)
         if not groups:
             return old is None
         self._job.begin("learning: making templates")
@@ -105,9 +111,11 @@ def candidates_of(
     results: list[ChunkResult],
     groups: list[Group],
 ) -> list[Candidate]:
-    """A template for each group that is more than noise, or a lobe."""
+    """A template for each group that is more than noise."""
     whitened, candidates = sample.whitened, []
     means = mean_waveforms(job, sample, trajectory, old, results, groups)
+    if old is None:
+        _cut_off_partners(whitened, joined_spikes(results), groups, means)
     templates = job.threads.map(
         lambda i: Template.denoised(
             whitened, trajectory, groups[i].peak_channel, means[i], groups[i].stats
@@ -115,10 +123,30 @@ def candidates_of(
         range(len(groups)),
     )
     for group, mean, template in zip(groups, means, templates, strict=True):
-        is_new = old is None or group.label >= len(old)
-        if is_distinct(template) and (not is_new or is_centred(whitened, template)):
+        if is_distinct(template):
             candidates.append(Candidate(template, mean, group.label))
     return candidates
+
+
+def _cut_off_partners(
+    whitened: WhitenedTraces, events: TrainingSpikes, groups: list[Group], means: list[Means]
+) -> None:
+    """Until spikes are matched, a mean also holds any cell that fires in step with it, as after a
+    stimulus. So if most of a group's events have another near them, it keeps just its core.
+    """
+    order = np.argsort(events.times, kind="stable")
+    channels = peak_channels_of_labels(whitened, None)[events.labels[order]]
+    from_middle = np.arange(whitened.length) - whitened.core_start - whitened.core_length / 2
+    taper = np.clip(3 - 4 * np.abs(from_middle) / whitened.core_length, 0, 1)
+    times, reach = events.times[order], (whitened.length - whitened.before) * whitened.step
+    for group, mean in zip(groups, means, strict=True):
+        i, j = pairs_within(own := events.times[group.indices], times, -reach, reach)
+        is_near = whitened.adjacent[group.peak_channel, channels[j]] & (times[j] != own[i])
+        in_step = np.bincount(channels[j][is_near]).max(initial=0)
+        # Beside a far larger partner it is that one's ringing, and is dropped as a copy of it.
+        core, whole = np.abs(mean.waveforms * taper).max(), np.abs(mean.waveforms).max()
+        if 2 * in_step > len(own) and Residual.ringing * core > whole:
+            mean.waveforms[...] *= taper
 
 
 def _is_emerging(template: Template, parent: Template) -> bool:

@@ -49,7 +49,11 @@ def _chosen(job: Job, trajectory: Trajectory) -> list[Chunk]:
     if trajectory.is_still:
         return job.live_chunks.first(Learning.sample_s)
     if trajectory.probe is None:
-        seconds = np.clip(Change.sample_channel_s / job.recording.n_channels, *Change.sample_s)
+        seconds = np.clip(
+            Change.sample_channel_s / job.recording.n_channels,
+            Learning.sample_s,
+            Change.longest_sample_s,
+        )
         return job.live_chunks.first(seconds)
     # Every displacement of every shank first, however seldom it occurs; then the rest evenly.
     shanks, live = trajectory.probe.node_shanks, list(job.live_chunks)

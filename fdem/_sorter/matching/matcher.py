@@ -18,13 +18,14 @@ prior on rates of Pillow et al. (2013), and times between samples as in Ekanadha
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
-from ..parameters import Matching
+from ..parameters import Evidence, Features, Matching, Mixture, Templates
 from ..preprocessing.levels import FRAME, STEADY, Levels, raise_to_scores
 from ..preprocessing.windows import LEAD, TAPS, TICKS, Placements
 from ..templates.bank import Snapshot, TemplateBank
@@ -33,9 +34,25 @@ from ..templates.overlaps import Overlaps, sizes_by_channel
 TERMS = np.dtype(
     [
         (name, FLOAT32)
-        for name in ("energy", "slope_energy", "precision", "penalty", "least_amplitude", "misfit")
+        for name in (
+            "energy",
+            "slope_energy",
+            "precision",
+            "penalty",
+            "least_amplitude",
+            "variation",
+        )
     ]
 )
+
+
+class Matches(NamedTuple):
+    spikes: Placements  # in time order; the prior has pulled their amplitudes towards 1
+    variances: NDArray  # of the noise along each
+    sizes: NDArray  # each one's own amplitude, by least squares
+
+    def take(self, which: NDArray) -> "Matches":
+        return Matches(self.spikes.take(which), self.variances[which], self.sizes[which])
 
 
 class Matcher:
@@ -52,10 +69,10 @@ class Matcher:
         own, reach = self.overlaps.values[self.overlaps.pairs.diagonal()], self.overlaps.reach
         curvature = own[:, reach - LEAD : reach - LEAD + TAPS] @ self.whitened.windows.shifts[0, 2]
         energy, slope_energy = np.maximum(own[:, reach], 1e-6), np.maximum(-curvature, 1e-6)
-        _, rate, amplitude_sd, misfit = self.bank.stats
+        _, rate, amplitude_sd, variation, _ = self.bank.stats
         # Away from where it was learned, a template is less sure of its size and shape.
         guessed = self.snapshot.guessed
-        variance = np.maximum(amplitude_sd, Matching.least_amplitude_sd) ** 2
+        variance = np.maximum(amplitude_sd, Mixture.unit_shape) ** 2
         variance += np.minimum(guessed / energy / 4, Matching.most_guessed_variance)
         penalty = -2 * np.log(rate * np.sqrt(2 * np.pi / slope_energy)) + np.log1p(
             energy * variance
@@ -67,27 +84,20 @@ class Matcher:
             1 / variance,
         )
         # One that has drifted out of hearing would match nothing but noise.
-        terms["penalty"] = np.where(energy > Matching.faintest, penalty, np.inf)
+        terms["penalty"] = np.where(energy > Templates.faintest, penalty, np.inf)
         terms["least_amplitude"] = Matching.least_amplitude
-        terms["misfit"] = Matching.misfits * misfit + guessed
+        terms["variation"] = Matching.variations * variation + guessed
         return terms
 
     def scores(self, x: NDArray) -> NDArray:
         return self.bank.scorer(x, self.filters)
 
-    def match(self, x: NDArray, levels: Levels = STEADY) -> Placements:
-        """The spikes in x (channels, n), in time order."""
-        return self.match_in_noise(x, levels)[0]
-
-    def match_in_noise(self, x: NDArray, levels: Levels) -> tuple[Placements, NDArray]:
-        """The same, and the variance of the noise along each."""
+    def match(self, x: NDArray, levels: Levels = STEADY) -> Matches:
+        """The spikes in x (channels, n)."""
         variances = self._variances(scores := self.scores(x), levels)
-        spikes = self.pursue(scores, self.terms, self.overlaps, variances)
-        if variances is None:
-            return spikes, np.ones(len(spikes.ticks), FLOAT32)
-        return spikes, variances[spikes.labels, spikes.ticks // TICKS // FRAME]
+        return self._matches(scores, variances)
 
-    def match_to_the_edges(self, x: NDArray, levels: Levels) -> Placements:
+    def match_to_the_edges(self, x: NDArray, levels: Levels) -> Matches:
         """The pursuit keeps a template's length clear of each end, so here it gets zeros there."""
         variances, room = self._variances(scores := self.scores(x), levels), self.whitened.length
         padded = np.zeros((len(scores), scores.shape[1] + 2 * room), FLOAT32)
@@ -96,8 +106,19 @@ class Matcher:
             variances = variances.take(
                 np.arange(-room // FRAME, variances.shape[1]), 1, mode="clip"
             )
-        spikes = self.pursue(padded, self.terms, self.overlaps, variances)
-        return spikes._replace(ticks=spikes.ticks - room * TICKS)
+        found = self._matches(padded, variances)
+        return found._replace(spikes=found.spikes._replace(ticks=found.spikes.ticks - room * TICKS))
+
+    def _matches(self, scores: NDArray, variances: NDArray | None) -> Matches:
+        ticks, labels, amplitudes = spikes = self.pursue(
+            scores, self.terms, self.overlaps, variances
+        )
+        noise = np.ones(len(ticks), FLOAT32)
+        if variances is not None:
+            noise = variances[labels, np.minimum(ticks // TICKS // FRAME, variances.shape[1] - 1)]
+        # a (E + v p) = s + v p, and least squares give s / E.
+        pull = noise * self.terms["precision"][labels] / self.terms["energy"][labels]
+        return Matches(spikes, noise, amplitudes + pull * (amplitudes - 1))
 
     def _variances(self, scores: NDArray, levels: Levels) -> NDArray | None:
         """(templates, frames): of the noise along each template, unless that is as usual."""
@@ -121,7 +142,7 @@ class Matcher:
         variances = np.empty((len(scores), 0), FLOAT32) if variances is None else variances
         samples = self.whitened.samples
         span, dead = (
-            min(16 * max(1, round(samples(Matching.span_ms) / 16)), 256),
+            min(16 * max(1, round(samples(Features.ms) / 16)), 256),
             samples(Matching.dead_ms),
         )
         room = len(scores) * (scores.shape[1] // dead + 1)
@@ -130,10 +151,17 @@ class Matcher:
         )
         count = kernels(FLOAT32).pursue(
             scores, terms[:, None].view(FLOAT32), variances, *overlaps,
-            self.whitened.windows.shifts, span, samples(Matching.nudge_ms), dead, Matching.clean,
+            self.whitened.windows.shifts, span, samples(Matching.nudge_ms), dead, Evidence.sd**2,
             *found,
         )  # fmt: skip
         return found.take(np.lexsort((found.labels[:count], found.ticks[:count])))
+
+
+def least_scores(terms: NDArray, variances: NDArray | float = 1) -> NDArray:
+    """In sd of the noise, from which a lone spike gains: (s + p)^2 = (E + p) (p + penalty)."""
+    energy, precision = terms["energy"] / variances, terms["precision"].astype(float)
+    least = np.sqrt((energy + precision) * (precision + terms["penalty"])) - precision
+    return least / np.sqrt(energy)
 
 
 class Matchers:

@@ -33,7 +33,7 @@ def correction(snapshot: Snapshot, residuals: Residuals, width: int | None = Non
     slopes -= (_inner(counted, slopes) / (_inner(counted, own) + 1e-9))[:, None, None] * own
     information = _inner(slopes * residuals.weights[:, None], slopes) + 1e-9
     moves = _inner(slopes, residuals.sums) / information
-    variances = 1 / information + Registration.template_sd_um**2
+    variances = 1 / information + Registration.still_um**2
 
     design, prior, weights = bank.node_weights[labels], _prior_precision(bank.probe), 1 / variances
     for _ in range(3):  # reweighted for Student's t, as a template may have a stranger's spikes

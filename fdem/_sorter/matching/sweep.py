@@ -10,17 +10,18 @@ from ..core.chunks import Chunk
 from ..core.conditions import Conditions
 from ..core.job import Job
 from ..core.peaks import Peaks
+from ..core.spike_log import SpikeLog
 from ..core.spike_table import SpikeTable, all_gap, joined
 from ..core.trajectory import Trajectory
 from ..detection.detector import aligned, find_events
-from ..parameters import Detection, Registration
+from ..parameters import Detection, Footprints, Registration
 from ..preprocessing.levels import FRAME, Levels
 from ..preprocessing.traces import Piece
 from ..preprocessing.whitened import WhitenedTraces
-from ..preprocessing.windows import TICKS, Placements, add_rows
+from ..preprocessing.windows import TICKS, add_rows
 from ..templates.bank import TemplateBank
-from .fit import Inspector, Strays
-from .matcher import Matcher, Matchers
+from .background import Background, Leftovers
+from .matcher import Matcher, Matchers, Matches
 from .refinement import correction_from
 from .residual import unexplained
 from .waveforms import RawAverager
@@ -39,28 +40,23 @@ def detect_everywhere(job: Job, whitened: WhitenedTraces, threshold: float) -> S
     return joined(job.stream(work, job.chunks))
 
 
-class Tallies(NamedTuple):
-    """For each template."""
-
-    n_bad: NDArray  # the spikes that fitted too badly to join it
-    added_variance: NDArray  # of the noise at its spikes, beyond the usual, summed
-
-
 class Matched(NamedTuple):
-    spikes: SpikeTable  # labelled by template, with relative amplitudes, and in no order
+    spikes: list[NDArray]  # a SpikeTable's columns, by template, with relative amplitudes, unsorted
+    conditions: Conditions
     waveforms: NDArray  # before whitening: (templates, channels of the neighbourhood, time)
     trajectory: Trajectory  # as the templates have corrected it
-    tallies: Tallies
+    n_lost: NDArray  # of each template's spikes, to the background
+    added_variance: NDArray  # of the noise at each one's spikes, beyond the usual, summed
 
 
-class _Part(NamedTuple):
-    """What a chunk gives."""
+class _Summary(NamedTuple):
+    """What a chunk gives, besides its spikes."""
 
-    spikes: SpikeTable
     nodes: NDArray
-    bad: NDArray = np.empty(0, np.int64)  # the templates of those spikes
-    noisy: NDArray = np.empty((0, 2))  # the template and the added variance of each spike in noise
-    strays: Strays | None = None
+    conditions: Conditions
+    lost: NDArray = np.empty(0, np.int64)  # the templates of the spikes that the background took
+    noisy: NDArray = np.empty((0, 2))  # templates, and the variance added at their spikes
+    leftovers: Leftovers | None = None
 
 
 class Sweep:
@@ -68,8 +64,8 @@ class Sweep:
 
     def __init__(self, job: Job, trajectory: Trajectory, noise: NDArray) -> None:
         self._job, self._trajectory, self._noise = job, trajectory, noise
-        self._parts: dict[Chunk, _Part] = {}
-        self._waveforms: list[NDArray] = []
+        self._summaries: dict[Chunk, _Summary] = {}
+        self._spikes, self._waveforms = SpikeLog(), list[NDArray]()
 
     def match(
         self, bank: TemplateBank, averaged: list[Chunk], only: list[Chunk] | None = None
@@ -77,32 +73,36 @@ class Sweep:
         """The bank starts with any matched before. New templates get a mean over `averaged`."""
         job, trajectory, n_known = self._job, self._trajectory, sum(map(len, self._waveforms))
         averager = RawAverager(bank, self._noise, n_known)
-        work = _ChunkMatcher(bank, trajectory, averager, set(averaged))
+        work = _ChunkMatcher(bank, trajectory, averager, set(averaged), learns=not only)
         job.begin("matching again" if only else "matching")
-        tasks = trajectory.held(only or job.chunks)
-        totals = averager.zeros()
-        for chunk, (part, summed) in zip(tasks, job.stream(work, tasks.items()), strict=True):
-            self._parts[chunk] = part
+        tasks, totals = trajectory.held(only or job.chunks), averager.zeros()
+        self._spikes.forget(tasks)
+        for chunk, (spikes, summary, summed) in zip(
+            tasks, job.stream(work, tasks.items()), strict=True
+        ):
+            self._spikes.add(chunk, spikes)
+            self._summaries[chunk] = summary
             if summed:
                 add_rows(totals, *summed)
-        self._parts = dict(sorted(self._parts.items()))
+        self._summaries = dict(sorted(self._summaries.items()))
         self._waveforms.append(averager.means(*totals)[n_known:])
 
-    @property
-    def strays(self) -> list[Strays]:
-        return [part.strays for part in self._parts.values() if part.strays]
+    def take_leftovers(self) -> list[Leftovers]:
+        found = [own.leftovers for own in self._summaries.values() if own.leftovers]
+        self._summaries = {c: own._replace(leftovers=None) for c, own in self._summaries.items()}
+        return found
 
     def result(self) -> Matched:
-        spikes, nodes, bad, noisy, _ = zip(*self._parts.values(), strict=True)
-        self._parts.clear()
-        waveforms = np.concatenate(self._waveforms)
-        labels, added = np.concatenate(noisy).T
-        tallies = Tallies(
-            np.bincount(np.concatenate(bad), minlength=len(waveforms)),
+        nodes, conditions, lost, noisy, _ = zip(*self._summaries.values(), strict=True)
+        waveforms, (labels, added) = np.concatenate(self._waveforms), np.concatenate(noisy).T
+        return Matched(
+            self._spikes.take_columns(),
+            Conditions.joined(conditions),
+            waveforms,
+            replace(self._trajectory, values=np.array(nodes)),
+            np.bincount(np.concatenate(lost), minlength=len(waveforms)),
             np.bincount(labels.astype(np.intp), added, len(waveforms)),
         )
-        trajectory = replace(self._trajectory, values=np.array(nodes))
-        return Matched(joined(spikes), waveforms, trajectory, tallies)
 
 
 class _ChunkMatcher:
@@ -112,63 +112,77 @@ class _ChunkMatcher:
         trajectory: Trajectory,
         averager: RawAverager,
         averaged: set[Chunk],
+        *,
+        learns: bool,
     ) -> None:
-        self._matchers, self._inspector = Matchers(bank), Inspector(bank, trajectory)
-        self._averager, self._averaged = averager, averaged
+        self._matchers, self._background = Matchers(bank), Background(bank, trajectory)
+        self._averager, self._averaged, self._learns = averager, averaged, learns and averaged
 
-    def __call__(self, task: tuple[Chunk, NDArray]) -> tuple[_Part, tuple | None]:
+    def __call__(self, task: tuple[Chunk, NDArray]) -> tuple[SpikeTable, _Summary, tuple | None]:
         (chunk, nodes), bank = task, self._matchers.bank
         whitened = bank.whitened
         if (piece := whitened.read(chunk)) is None:
-            return _Part(all_gap(whitened.traces.first(chunk), chunk), nodes), None
+            gap = Conditions.of_gap(whitened.traces.first(chunk), chunk.length)
+            return SpikeTable(), _Summary(nodes, gap), None
         x = whitened.whitener.apply(piece)
         levels = whitened.levels(x)
-        matcher, spikes, variances, nodes = _match_and_subtract(self._matchers, x, nodes, levels)
-        is_doubtful, is_bad = self._inspector.doubts(matcher, x, spikes, levels)
+        matcher, matches, nodes = _match_and_subtract(self._matchers, x, nodes, levels)
+        spikes, leftovers = matches.spikes, None
+        is_lost, is_unusual = self._background.claims(matcher, x, matches, levels)
 
-        def events_beside(kept: NDArray) -> Peaks:
+        def events_beside(is_put_back: NDArray) -> Peaks:
             levels.forget_lacking(x)
             events = find_events(whitened, x, Detection.for_unsorted, levels.wary())
-            return unexplained(matcher, spikes.take(kept), events)
+            return unexplained(matcher, spikes, is_put_back, events)
 
-        matcher.snapshot.subtract(x, spikes.take(is_bad), sign=-1)
-        unlabelled = _unlabelled(whitened, chunk, piece, x, rest := events_beside(~is_bad), levels)
-        if (is_doubtful & ~is_bad).any():
-            matcher.snapshot.subtract(x, spikes.take(is_doubtful & ~is_bad), sign=-1)
-            rest = events_beside(~is_doubtful)
-        strays = self._inspector.strays(chunk, nodes, x, matcher, spikes, is_doubtful, rest)
+        matcher.snapshot.subtract(x, spikes.take(is_lost), sign=-1)
+        unlabelled = _unlabelled(whitened, chunk, piece, x, rest := events_beside(is_lost), levels)
+        if self._learns:
+            if (is_unusual & ~is_lost).any():
+                matcher.snapshot.subtract(x, spikes.take(is_unusual & ~is_lost), sign=-1)
+                rest = events_beside(is_unusual)
+            leftovers = self._background.leftovers(
+                chunk, nodes, x, matcher, spikes, is_unusual, rest
+            )
 
-        kept, bad = (whitened.within(chunk, spikes.take(which)) for which in (~is_bad, is_bad))
-        noisy = np.column_stack([spikes.labels, variances - 1])[(variances > 1) & ~is_bad]
+        is_own = whitened.is_within(chunk, spikes)
+        kept, lost = matches.take(is_own & ~is_lost), spikes.labels[is_own & is_lost]
+        added = np.bincount(kept.spikes.labels, kept.variances - 1)
+        noisy = np.column_stack([np.flatnonzero(added), added[added != 0]])
         found = joined([labelled(bank, piece, kept), unlabelled])
-        part = _Part(found, nodes, bad.labels, noisy, strays)
+        summary = _Summary(nodes, found.conditions, lost, noisy, leftovers)
         if chunk not in self._averaged:
-            return part, None
-        return part, self._averager.sums(chunk, piece, kept, matcher.snapshot.drifts)
+            return found, summary, None
+        drifts = matcher.snapshot.drifts
+        return found, summary, self._averager.sums(chunk, piece, kept.spikes, drifts)
 
 
 def _match_and_subtract(
     matchers: Matchers, x: NDArray, nodes: NDArray, levels: Levels
-) -> tuple[Matcher, Placements, NDArray, NDArray]:
+) -> tuple[Matcher, Matches, NDArray]:
     """Where the spikes show that the displacement was off, as in a twitch, match again."""
     for tries_left in (2, 1, 0):
         matcher = matchers.at(nodes)
-        spikes, variances = matcher.match_in_noise(x, levels)
-        matcher.snapshot.subtract(x, spikes)
+        matches = matcher.match(x, levels)
+        matcher.snapshot.subtract(x, matches.spikes)
         if matchers.bank.probe is None:
             break
-        change = correction_from(matcher.snapshot, x, spikes)
+        change = correction_from(matcher.snapshot, x, matches.spikes)
         nodes = nodes + change
-        if np.sqrt(np.mean(change**2)) < Registration.rematch_um or not tries_left:
+        if (
+            np.sqrt(np.mean(change**2)) < Registration.hold_knots * Footprints.knot_um
+            or not tries_left
+        ):
             break
-        matcher.snapshot.subtract(x, spikes, sign=-1)
-    return matcher, spikes, variances, nodes
+        matcher.snapshot.subtract(x, matches.spikes, sign=-1)
+    return matcher, matches, nodes
 
 
-def labelled(bank: TemplateBank, piece: Piece, spikes: Placements) -> SpikeTable:
+def labelled(bank: TemplateBank, piece: Piece, matches: Matches) -> SpikeTable:
     """A piece's matches, labelled by template and with relative amplitudes."""
+    spikes = matches.spikes
     times = piece.first + bank.whitened.offsets(spikes)
-    return SpikeTable(times, bank.peak_channels[spikes.labels], spikes.amplitudes, spikes.labels)
+    return SpikeTable(times, bank.peak_channels[spikes.labels], matches.sizes, spikes.labels)
 
 
 def _unlabelled(

@@ -18,9 +18,7 @@ class RawAverager:
         """For the templates from `first` on."""
         self._bank, whitened = bank, bank.whitened
         energy = np.array([(template.waveform**2).sum(axis=1) for template in bank.templates])
-        factors = (
-            Templates.raw_usual_noise + Templates.raw_usual_signal * energy / whitened.row_energy
-        )
+        factors = Templates.usual_noise + Templates.usual_signal * energy / whitened.row_energy
         self._usual = whitened.length * noise[bank.channels] ** 2 * factors
         # Near is as far as it takes to hold a third of its spikes.
         gaps = np.abs(bank.knots - bank.knots[bank.usual_knots, None])

@@ -14,7 +14,7 @@ from ..core.chunks import Chunk, Chunks, ListedChunks
 from ..core.job import Job
 from ..core.probe import Probe
 from ..core.trajectory import Trajectory
-from ..parameters import Change, Learning, Registration
+from ..parameters import Learning, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from .localisation import Located, Locator
 from .registration import Estimate, register
@@ -52,13 +52,13 @@ def estimate_motion(
     chunks = Chunks(job.recording, whitened.traces.samples(1000 * Registration.chunk_s))
     bins, spikes = _locate(job, Locator(whitened, probe), whitened.traces_of, chunks)
     estimate = register(probe, spikes, _breaks(bins), known)
-    job.notes += _doubts(probe, estimate)
+    job.notes += _notes(probe, estimate)
     if known is None and not _moves(estimate):
         return Trajectory.still(job.chunks)
     firsts = [0]
     for i in range(1, len(bins)):
         jump = np.abs(estimate.rigid[i] - estimate.rigid[firsts[-1]]).max()
-        if chunks.index(bins[i]) != chunks.index(bins[i - 1]) or jump > Registration.jump_um:
+        if chunks.index(bins[i]) != chunks.index(bins[i - 1]) or jump > Registration.sharp_um:
             firsts.append(i)
     runs = list(pairwise([*firsts, len(bins)]))
     job.cut_into(ListedChunks([bins[a]._replace(stop=bins[b - 1].stop) for a, b in runs]))
@@ -69,7 +69,7 @@ def estimate_motion(
 
 def over_time(job: Job) -> Trajectory:
     rate = job.recording.sampling_rate
-    job.cut_into(Chunks(job.recording, round(Change.chunk_s * rate)))
+    job.cut_into(Chunks(job.recording, round(2 * Registration.chunk_s * rate)))  # time blurs less
     return Trajectory.over_time(job.chunks, rate, job.recording.n_channels)
 
 
@@ -91,11 +91,11 @@ def _breaks(bins: list[Chunk]) -> NDArray:
 def _moves(estimate: Estimate) -> bool:
     usual = np.median(estimate.displacement, axis=0)
     has_moved = np.abs(estimate.displacement - usual) > Registration.still_um + 2 * estimate.sd
-    has_moved |= np.abs(usual) > Registration.jump_um + 2 * estimate.sd
+    has_moved |= np.abs(usual) > Registration.sharp_um + 2 * estimate.sd
     return bool(has_moved.mean(axis=0).max() > Registration.still_share)
 
 
-def _doubts(probe: Probe, estimate: Estimate) -> list[str]:
+def _notes(probe: Probe, estimate: Estimate) -> list[str]:
     notes, shanks = [], np.unique(probe.node_shanks)
     for shank in shanks:
         sd = estimate.sd[:, probe.node_shanks == shank].min(axis=1)

@@ -10,7 +10,7 @@ from ..core.chunks import Chunk
 from ..core.indexing import members
 from ..core.probe import Probe
 from ..detection.detector import aligned, find_events
-from ..parameters import Detection, Registration
+from ..parameters import Detection, Features, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS
 
@@ -24,7 +24,7 @@ class Located(NamedTuple):
 class Locator:
     def __init__(self, whitened: WhitenedTraces, probe: Probe) -> None:
         self._whitened, self._probe = whitened, probe
-        self._around = whitened.channels[:, : Registration.n_channels].copy()
+        self._around = whitened.channels[:, : Features.n_channels].copy()
         self._start = whitened.core_start
         # Whitening has bent the law by which a spike fades, so it is undone.
         mixing = np.array([whitened.whitener.mixing(channels) for channels in self._around])

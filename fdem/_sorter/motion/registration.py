@@ -77,11 +77,11 @@ def _register(
                 np.ptp(rows),
                 from_first,
             )
-            shift, doubt = raster.align(
+            shift, uncertainty = raster.align(
                 probe.node_depths[nodes], Registration.bend_reach_um, Registration.bend_step_um
             )
             bend[:, nodes] = centred(shift)[groups]
-            sd[:, nodes] = np.hypot(sd[:, nodes], doubt[groups])
+            sd[:, nodes] = np.hypot(sd[:, nodes], uncertainty[groups])
     return Estimate(rigid + bend, rigid, sd)
 
 

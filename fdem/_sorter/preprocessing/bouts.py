@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..core.chunks import Chunk
 from ..core.job import Job
-from ..parameters import Noise
+from ..parameters import Channels, Noise
 from .levels import FRAME, Frames
 from .survey import Survey
 from .traces import Piece
@@ -68,7 +68,7 @@ def _directions(x: NDArray, usual: NDArray) -> list[NDArray]:
     frames = Frames.of(x, usual)
     is_loud = ((frames.variances > Noise.loud) & frames.is_even).mean(axis=0) >= 0.5
     # A direction holds about a third of a spike's energy on a tetrode, and little on a wide probe.
-    if is_loud.sum() < (1 if len(x) >= Noise.many_channels else 2):
+    if is_loud.sum() < (1 if len(x) >= Channels.many else 2):
         return []
     x, found = x[:, np.repeat(is_loud, _LENGTH)].copy(), list[NDArray]()
     level = np.median(frames.variances[:, is_loud], axis=0).max()

@@ -16,12 +16,12 @@ def find_damage(x: NDArray, usual_steps: NDArray, per_ms: float) -> NDArray | No
     suspect, limits = np.empty(x.shape[1], np.uint8), (Damage.jump * usual_steps).astype(FLOAT32)
     kernels(FLOAT32).screen_channels(x, limits, Damage.wild_jump / Damage.jump, gap // 2, suspect)
 
-    blank = None
-    for channel in np.flatnonzero(suspect):
+    blank, is_held = None, _held_everywhere(x, gap)
+    for channel in np.flatnonzero(suspect | is_held.any()):
         trace = x[:, channel].astype(FLOAT32)
         starts, lengths = runs(trace[1:] != trace[:-1])
         is_pulse = np.isin(starts, _faulty_jumps(trace, usual_steps[channel], rails))
-        bad = np.repeat((lengths >= gap) | is_pulse, lengths) | ~np.isfinite(trace)
+        bad = np.repeat((lengths >= gap) | is_pulse, lengths) | ~np.isfinite(trace) | is_held
         if bad.any():
             blank = np.zeros(x.shape[::-1], bool) if blank is None else blank
             blank[channel] = _widen(bad, trace, usual_steps[channel], per_ms)
@@ -48,6 +48,19 @@ def runs(changes: NDArray) -> tuple[NDArray, NDArray]:
     """The starts and lengths of runs, given whether each item differs from the one before."""
     starts = np.append(0, 1 + np.flatnonzero(changes))
     return starts, np.diff(starts, append=len(changes) + 1)
+
+
+def _held_everywhere(x: NDArray, gap: int) -> NDArray:
+    """Where all channels stand still together, as in a user's blanking of a stimulus, for as many
+    values in all as make a gap on one. Three equal frames may be a recording that was upsampled.
+    """
+    n, is_held = max(4, -(-gap // x.shape[1])), np.zeros(len(x), bool)
+    starts = np.flatnonzero(x[: max(len(x) - n + 1, 0), 0] == x[n - 1 :, 0])
+    for lag in range(1, n):
+        if not len(starts := starts[(x[starts] == x[starts + lag]).all(axis=1)]):
+            return is_held
+    is_held[starts[:, None] + np.arange(n)] = True
+    return is_held
 
 
 def _faulty_jumps(trace: NDArray, usual_step: float, rails: list[int]) -> NDArray:

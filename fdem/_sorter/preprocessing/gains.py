@@ -27,9 +27,9 @@ def segment_scales(job: Job, bandpass: Bandpass) -> NDArray:
     noise = np.array(job.threads.map(lambda s: sizes(s, 3)[0], range(len(scales))))
     first, least = int(np.isfinite(noise).argmax()), math.log(Gains.least_ratio)
     suspects = np.flatnonzero(np.abs(noise - noise[first]) > least)
-    usual = sizes(first, Gains.n_pieces) if len(suspects) else 0
+    usual = sizes(first, Channels.n_places) if len(suspects) else 0
     for segment in suspects.tolist():
-        of_noise, of_spikes = sizes(segment, Gains.n_pieces) - usual
+        of_noise, of_spikes = sizes(segment, Channels.n_places) - usual
         if abs(of_noise) > max(least, 2 * abs(of_spikes - of_noise)):
             scales[segment] = math.exp(-of_noise)
     if len(scaled := np.flatnonzero(scales != 1)):

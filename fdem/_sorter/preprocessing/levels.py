@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
-from ..parameters import Noise
+from ..parameters import Channels, Evidence, Noise
 
 FRAME = 16  # samples, as in levels.pxi
 # The inverse of a chi-squared with 10 degrees of freedom, as a frame has, has this relative sd.
@@ -97,9 +97,11 @@ def track(x: NDArray, usual: NDArray, *, is_wide: bool) -> Levels:
         return np.repeat(maximum_filter1d(blocks, 3, axis=1), np.diff(frames.edges), axis=1)
 
     variances = np.maximum(by_frame(np.maximum(fast, slow)), flashes, dtype=FLOAT32)
-    if variances.max() <= Noise.blanked:
+    if variances.max() <= Channels.noisier**2:
         return Levels(variances, lacking=lacking)
-    blank = by_frame((fast > Noise.blanked) & frames.is_even) | (flashes > Noise.blanked)
+    blank = by_frame((fast > Channels.noisier**2) & frames.is_even) | (
+        flashes > Channels.noisier**2
+    )
     _silence(x, blank)
     variances[blank] = 1
     lacking = blank | (frames.energies == 0)
@@ -135,7 +137,7 @@ def _silence(x: NDArray, frames: NDArray) -> None:
 def _significant(sums: NDArray, counts: NDArray) -> NDArray:
     """From blocks' sums of quietness, alone and over a longer span; 1 unless beyond chance."""
     found = np.empty((2, *sums.shape), FLOAT32)
-    rule = Noise.significant * _INVERSE_SD, Noise.least_change
+    rule = Evidence.sd * _INVERSE_SD, Noise.least_change
     for span, out in zip((1, min(Noise.slow_blocks, sums.shape[1])), found, strict=True):
         kernels(FLOAT32).raised_variances(sums, counts, span, *rule, out)
     return found

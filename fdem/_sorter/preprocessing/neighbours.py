@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..core.chunks import Chunk
 from ..core.job import Job
 from ..core.peaks import peaks_above
-from ..parameters import Neighbourhood
+from ..parameters import Detection, Evidence, Learning, Neighbourhood
 
 Reader = Callable[[Chunk], NDArray | None]
 
@@ -32,10 +32,10 @@ def find_neighbours(
     else:
         from scipy.sparse.csgraph import shortest_path  # slow to import
 
-        echo = _echoes(job, read, noise, radius) * ~job.apart(channels)
-        adjacent = (echo > 0) | (echo > 0).T | np.eye(len(noise), dtype=bool)
-        share = echo / np.maximum(echo.diagonal(), 1)[:, None]
-        # Echoes multiply along a path, so their logs add. A step of 0 would mean no edge.
+        mean = _means_at_peaks(job, read, noise, radius) * ~job.apart(channels)
+        adjacent = (mean > 0) | (mean > 0).T | np.eye(len(noise), dtype=bool)
+        share = mean / np.maximum(mean.diagonal(), 1)[:, None]
+        # Shares multiply along a path, so their logs add. A step of 0 would mean no edge.
         steps = 0.1 - np.log(np.clip(np.maximum(share, share.T), 1e-9, 1))
         distance = shortest_path(np.where(adjacent, steps, 0), directed=False)
     np.fill_diagonal(distance, -1)
@@ -43,14 +43,14 @@ def find_neighbours(
     return Neighbours(adjacent, nearest, ~np.take_along_axis(job.apart(channels), nearest, axis=1))
 
 
-def _echoes(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
-    """echo[a, b] is the mean of channel b at the peaks of channel a in noise sd, or 0 if faint."""
+def _means_at_peaks(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
+    """mean[a, b] is the mean of channel b at the peaks of channel a in noise sd, or 0 if faint."""
     n_channels = len(noise)
 
-    def sum_echoes(chunk: Chunk) -> tuple[NDArray, NDArray] | None:
+    def sum_at_peaks(chunk: Chunk) -> tuple[NDArray, NDArray] | None:
         if (values := read(chunk)) is None:
             return None
-        samples, channels, _ = peaks_above(values, noise, Neighbourhood.peak, radius)
+        samples, channels, _ = peaks_above(values, noise, Detection.for_learning, radius)
         signs = np.zeros((n_channels, len(samples)), np.float32)
         signs[channels, np.arange(len(samples))] = np.sign(values[channels, samples])
         sums = signs @ values[:, samples].T
@@ -58,11 +58,9 @@ def _echoes(job: Job, read: Reader, noise: NDArray, radius: int) -> NDArray:
 
     counts, sums = np.zeros(n_channels), np.zeros((n_channels, n_channels))
     for found in filter(
-        None, job.workers.stream(sum_echoes, job.live_chunks.first(Neighbourhood.seconds))
+        None, job.workers.stream(sum_at_peaks, job.live_chunks.first(Learning.first_round_s))
     ):
         counts, sums = counts + found[0], sums + found[1]
     counts = np.maximum(counts, 1)[:, None]
-    echo = np.abs(sums) / counts / noise
-    return echo * (
-        (echo > Neighbourhood.faintest) & (echo * np.sqrt(counts) > Neighbourhood.significant)
-    )
+    mean = np.abs(sums) / counts / noise
+    return mean * ((mean > Neighbourhood.faintest) & (mean * np.sqrt(counts) > Evidence.sd))

@@ -122,7 +122,7 @@ def _live_pieces(job: Job) -> list[tuple[Chunk, NDArray]]:
     length, gap = math.ceil(Channels.piece_s * rate), gap_length(rate / 1000)
     wanted = math.ceil(seconds / Channels.piece_s)
     every = sorted(
-        p for chunk in islice(job.live_chunks, Channels.n_chunks) for p in chunk.split(length)
+        p for chunk in islice(job.live_chunks, Channels.n_places) for p in chunk.split(length)
     )
     parts = _evenly(every, wanted)
     if not all(part.is_live(recording) for part in parts):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..._slowness import slowness_of_rows
 from ..core.chunks import Chunk
 from ..core.job import Job
-from ..parameters import Features, Neighbourhood, Templates, Whitening
+from ..parameters import Features, Templates, Whitening
 from .bouts import common_directions, glimpses, usual_energies
 from .levels import Levels, track
 from .neighbours import Neighbours, find_neighbours
@@ -52,9 +52,7 @@ class WhitenedTraces:
         whitened = cls(survey.traces, top_hz, whitener, usual)
         noise = np.full(len(channels), whitened.noise, np.float32)
         whitened.place(
-            find_neighbours(
-                job, channels, whitened.traces_of, noise, whitened.samples(Neighbourhood.lobes_ms)
-            )
+            find_neighbours(job, channels, whitened.traces_of, noise, whitened.samples(Features.ms))
         )
         return whitened
 
@@ -115,15 +113,12 @@ class WhitenedTraces:
         ticks = at.ticks + (self.before + self.whitener.lead - self._margin) * TICKS
         return (ticks * self.step + TICKS // 2) // TICKS
 
-    def ticks_at(self, offsets: NDArray) -> NDArray:
-        """The inverse of `offsets`."""
-        return (
-            offsets * TICKS // self.step - (self.before + self.whitener.lead - self._margin) * TICKS
-        )
-
     def within(self, chunk: Chunk, at: Placements) -> Placements:
+        return at.take(self.is_within(chunk, at))
+
+    def is_within(self, chunk: Chunk, at: Placements) -> NDArray:
         offsets = self.offsets(at)
-        return at.take((offsets >= 0) & (offsets < chunk.length))
+        return (offsets >= 0) & (offsets < chunk.length)
 
     @cached_property
     def noise_slowness(self) -> tuple[float, float]:

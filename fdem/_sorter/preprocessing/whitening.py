@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty, rounded_up
 from ..._limits import MOST_FILTER_VALUES
-from ..parameters import Whitening
+from ..parameters import Evidence, Whitening
 from .filter_bank import FilterBank, LowRank
 from .levels import FRAME
 from .survey import Survey
@@ -134,7 +134,7 @@ def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDA
     quietest = np.quantile(
         np.where(live, peaks, 0), 1 - Whitening.quiet_share * live.mean(), axis=1
     )
-    quiet = live & (peaks <= np.maximum(quietest, Whitening.quiet_peak)[:, None])
+    quiet = live & (peaks <= np.maximum(quietest, Evidence.sd)[:, None])
     quiet[~quiet.any(axis=1)] = True
     taper = np.hanning(length).astype(np.float32)
     frames *= taper / np.linalg.norm(taper)
@@ -174,7 +174,7 @@ def _local_whitening(
     correlation = covariance / np.outer(sd, sd)
     # Mixing on a chance correlation would copy spikes to channels where no template covers them.
     real = np.abs(correlation) > np.maximum(
-        Whitening.least_correlation, Whitening.significant / np.sqrt(counts)
+        Whitening.least_correlation, Evidence.sd / np.sqrt(counts)
     )
     unlike = -np.abs(correlation) if distance is None else distance.copy()
     np.fill_diagonal(unlike, -np.inf)

@@ -10,7 +10,7 @@ from ..._checks import listing
 from ..._io.segments import raw_files
 from ..core.job import BY_REQUEST, Job
 from ..core.spike_table import Outcome, SpikeTable, Waveforms
-from ..curation.quality import EVERYWHERE, PERIODIC, Sites, unit_table
+from ..curation.quality import EVERYWHERE, LOCKED, PERIODIC, Sites, unit_table
 from ..parameters import Noise
 from ..preprocessing.survey import Survey
 from .source import Source
@@ -63,6 +63,11 @@ def _units(job: Job, surveyed: Survey | None, outcome: Outcome) -> dict[str, Any
     for reason in (PERIODIC, EVERYWHERE):
         if len(artefacts := np.flatnonzero(reasons == reason)):
             job.remarks.append(f"Unit {listing(artefacts)}: an artefact, being {reason}.")
+    if len(locked := np.flatnonzero(np.char.startswith(reasons, LOCKED))):
+        job.remarks.append(
+            f"Unit {listing(locked)}: keeps one lag from a larger unit, so is either a further "
+            "part of its spike, as along an axon, or a cell that the same stimulus drives."
+        )
     values, channels = outcome.waveforms
     return {
         "labels": outcome.spikes.labels,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.probe import Probe
-from ..curation.units import UnitMap
+from ..curation.unit_map import UnitMap
 from ..preprocessing.filter_bank import FilterBank
 from ..preprocessing.neighbours import Neighbours
 from ..preprocessing.traces import Traces
@@ -27,7 +27,7 @@ def to_arrays(bank: TemplateBank, units: UnitMap) -> dict[str, NDArray]:
         "nearest": whitened.channels,
         "in_group": whitened.in_group,
         "homes": bank.peak_channels,
-        "firing": np.column_stack(bank.stats),
+        "firing": np.column_stack(bank.stats[:4]),
         "knots": bank.knots,
         "is_displacement": np.array(bank.probe is not None),
         "templates/ranks": bank.ranks,

@@ -135,7 +135,7 @@ class Snapshot:
             bank.footprints[each, knots[:, None], :, places] for knots in (self._above, self._below)
         )
         slopes = (above - below) / np.float32(np.diff(bank.knots[:2]).sum() or 1)
-        usual = Templates.usual_residual * (bank.stats.misfit + self.errors)[:, None]
+        usual = Templates.usual_residual * (bank.stats.variation + self.errors)[:, None]
         usual = usual + np.full(slopes.shape[:2], Templates.usual_noise * bank.whitened.row_energy)
         footprints = own[each, :, places].swapaxes(1, 2)
         return Columns(bank.channels[each, places], footprints, slopes.swapaxes(1, 2), usual)

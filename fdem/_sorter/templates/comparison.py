@@ -23,10 +23,10 @@ class LikePairs(NamedTuple):
 
 def like_pairs(bank: TemplateBank) -> LikePairs:
     first, second = _near_pairs(bank)
-    doubt = (bank.errors / bank.energies).astype(np.float32)
+    uncertainty = (bank.errors / bank.energies).astype(np.float32)
     knots = np.empty(len(first), np.intp)
     for some in spans(len(first), 1 << 14):
-        knots[some] = (doubt[first[some]] + doubt[second[some]]).argmin(axis=1)
+        knots[some] = (uncertainty[first[some]] + uncertainty[second[some]]).argmin(axis=1)
     parts = [
         _compared(bank, first[knots == k], second[knots == k], k) for k in np.union1d(knots, 0)
     ]

@@ -19,12 +19,12 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..core.probe import Probe
-from ..parameters import Footprints
+from ..parameters import Footprints, Mixture
 from ..preprocessing.whitened import WhitenedTraces
 
 _WAVES = np.pi / (2 * Footprints.window_um) * np.arange(1, Footprints.n_waves + 1)
 _GAINS = (1 + (_WAVES * Footprints.scale_um) ** 2 / 5) ** -1.5  # the root of the Matern spectrum
-_SHARES = np.geomspace(1e-4, 3, 10)  # of a channel's size, by which it may stray
+_SHARES = np.geomspace(1e-4, 3, 10)  # of a channel's size, by which it may deviate
 
 
 class Observed(NamedTuple):
@@ -56,7 +56,7 @@ def smoothed(
         )
         trend = Smoothed(np.broadcast_to(fitted, (len(knots), *fitted.shape)), errors, 0)
         scales = (knots[1] - knots[0]) * np.array(Footprints.time_scales)
-    # Channels stray in proportion to their size, and those near a large one may grow.
+    # Channels deviate in proportion to their size, and those near a large one may grow.
     squares = (seen.weights @ np.square(seen.means).reshape(len(seen.weights), -1)).reshape(
         seen.means.shape[1:]
     )
@@ -120,7 +120,7 @@ def _deviations(
     z = Q^T N^1/2 y independent, of variance noise + share size L.
     """
     n, roots, fits = len(seen.drifts), np.sqrt(seen.weights), []
-    noise = 1 + Footprints.scatter**2 * sizes.ravel()
+    noise = 1 + Mixture.unit_size**2 * sizes.ravel()
     for scale in scales:
         prior = _matern(np.concatenate([seen.drifts, knots]), seen.drifts, scale) * roots
         strengths, modes = np.linalg.eigh(prior[:n] * roots[:, None])

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..parameters import Curation
+from ..parameters import Mixture
 from .bank import TemplateBank
 
 
@@ -23,7 +23,8 @@ class RawPeaks:
     def at(self, footprints: NDArray, usual_channels: NDArray) -> tuple[NDArray, NDArray]:
         """Each template's channel, and its height there over its usual one."""
         heights, channels = self._heights(footprints), self._bank.channels
-        favour = np.where(channels == usual_channels[:, None], Curation.channel_margin, 1)
+        # A spike changes its channel only once another is clearly higher.
+        favour = np.where(channels == usual_channels[:, None], 1 + Mixture.unit_size, 1)
         best = np.arange(len(heights)), (heights * favour).argmax(axis=1)
         return channels[best], heights[best] / self.usual
 

@@ -28,7 +28,8 @@ class SpikeStats(NamedTuple):
     n_spikes: int  # in the sample
     rate: float  # spikes a sample
     amplitude_sd: float  # the sd of their amplitudes, whose mean is 1
-    misfit: float  # the energy, beyond noise, by which they differ from it in shape
+    variation: float  # the energy, beyond noise, by which they differ from it in shape
+    is_background: bool = False  # if so they are no unit's, and it only keeps them from the units
 
 
 class Means(NamedTuple):
@@ -164,7 +165,7 @@ def _temporal_shapes(
     rows, noise = rows[strong], variance[strong].mean()
     # Noise alone gives singular values up to sd (sqrt(rows) + sqrt(columns)): Marchenko-Pastur.
     edge = Templates.noise_margin * noise * (np.sqrt(len(rows)) + np.sqrt(freedom)) ** 2
-    (shapes,), (scores,) = principal_axes(rows, Templates.most_rank, centred=False)
+    shapes, scores = principal_axes(rows, Templates.most_rank)
     energies = np.einsum("rn,rn->r", scores, scores)
     least = max(
         edge, 2 * Templates.negligible * len(waveforms), Templates.negligible_share * energies[0]

@@ -16,7 +16,7 @@ from ..core.trajectory import Trajectory, nearest_knots
 from ..learning.sample import Sample
 from ..matching.matcher import Matcher
 from ..matching.refinement import correction
-from ..parameters import Tracking
+from ..parameters import Learning, Tracking
 from ..templates.bank import Residuals, TemplateBank
 from ..templates.footprints import Observed
 
@@ -46,7 +46,7 @@ def _stages(
     stage: list[Chunk] = []
     nearest = 0.0
     for distance, chunk in sorted(zip(distances, chunks, strict=True)):
-        is_full = sum(other.length for other in stage) > Tracking.stage_s * rate
+        is_full = sum(other.length for other in stage) > Learning.first_round_s * rate
         if stage and (is_full or distance > nearest + width):
             yield stage
             stage = []
@@ -64,7 +64,7 @@ def _measure(
     if (x := sample.read(chunk)) is None:
         return None
     snapshot = bank.at(nodes)
-    spikes = Matcher(snapshot).match(x, bank.whitened.levels(x))
+    spikes = Matcher(snapshot).match(x, bank.whitened.levels(x)).spikes
     snapshot.subtract(x, spikes)
     left = snapshot.residuals(x, bank.whitened.within(chunk, spikes))
     whole = left.sums + left.weights[:, None] * snapshot.footprints[left.labels]

@@ -14,7 +14,7 @@ from ..learning.sample import Sample
 from ..matching.matcher import Matcher
 from ..motion.estimation import estimate_motion, over_time, seems_to_move
 from ..motion.localisation import Located, Locator
-from ..parameters import Registration, Tracking
+from ..parameters import Tracking
 from ..templates.bank import TemplateBank
 from ..templates.footprints import Observed
 from .footprints import track
@@ -48,7 +48,7 @@ def landmarks(bank: TemplateBank, probe: Probe) -> Located:
     """Spikes like those that the templates were learned from, placed at displacement 0."""
     rng, parts = np.random.default_rng(0), []
     locator, counts = Locator(bank.whitened, probe), np.array([t.counts for t in bank.templates])
-    shares = Registration.landmarks * len(bank) / counts.sum()
+    shares = Tracking.memory * len(bank) / counts.sum()
     for template, own in zip(bank.templates, counts, strict=True):
         drifts = np.repeat(bank.knots, rng.poisson(shares * own) + (own == own.max()))
         waveforms = template.waveforms_at(bank.knots, drifts)
@@ -81,7 +81,7 @@ def best_knot(bank: TemplateBank, x: NDArray) -> int:
     left, levels = [], bank.whitened.levels(x)
     for knot in range(len(bank.knots)):
         snapshot, residual = bank.at_knots(knot), x.copy()
-        spikes = (matcher := Matcher(snapshot)).match(x, levels)
+        spikes = (matcher := Matcher(snapshot)).match(x, levels).spikes
         snapshot.subtract(residual, spikes)
         left.append(
             np.square(residual).sum(dtype=float) + matcher.terms["penalty"][spikes.labels].sum()

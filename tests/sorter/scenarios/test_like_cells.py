@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cells import RATE, TETRODE, Scene, columns
+from cells import RATE, TETRODE, Scene, columns, says
 
 from fdem._simulation import near
 from fdem._sorter.parameters import Learning
@@ -56,7 +56,8 @@ def test_large_spikes_of_varying_size_stay_one_unit(rail):
         times, peak * np.array([1, 0.6, 0.3, 0.2]), gains=scene.rng.lognormal(0, 0.15, len(times))
     )
     scene.assert_right(sorting := scene.sort(np.rint(scene.x).clip(-rail, rail).astype(np.int16)))
-    assert len(sorting.units) == 2
+    assert sorting.units["verdict"].tolist().count("good") == 2
+    assert len(sorting.units) == 2 or says(sorting, "keeps one lag")  # the filter's ringing
 
 
 def two_cells(kind, scene):
@@ -89,11 +90,44 @@ def test_bursts_stay_whole():
     assert len(sorting.units) == 2
 
 
-def test_a_slow_axon_is_one_unit():
+def test_a_slow_axon_has_one_good_unit_and_its_far_parts_are_flagged():
     scene = Scene(100.0 * np.column_stack([np.zeros(12), np.arange(12)]), 20)
     scene.cell(scene.train(8), [250, *[110] * 11], lags_ms=0.5 * np.arange(12))
     sorting = scene.sort()
-    assert len(sorting.units) == 1 and scene.scores(sorting)[0].min() > 0.97
+    assert scene.scores(sorting)[0].min() > 0.97 and np.sum(sorting.units["verdict"] == "good") == 1
+    assert says(sorting, "keeps one lag from a larger unit")
+
+
+@pytest.mark.parametrize("jitter_ms", [0.03, 0.1])
+def test_cells_that_a_stimulus_drives_keep_their_spikes_and_their_own_peaks(jitter_ms):
+    scene = Scene(TETRODE, 40)
+    pulses = scene.rng.uniform(0.1, 0.3, 190).cumsum()
+    for ms, sizes in [(3, [200, 110, 60, 80]), (5, [70, 60, 150, 40])]:
+        evoked, own = pulses + scene.rng.normal(ms, jitter_ms, 190) / 1000, scene.train(0.5)
+        scene.cell(np.append(evoked, own[~near(own, evoked, 0.01)]), sizes)
+    scene.assert_right(sorting := scene.sort())
+    assert sorting.units["channel"].tolist() == [0, 2]
+
+
+def test_synchronous_cells_are_good_and_their_collisions_are_no_units():
+    scene = Scene(columns(12), 30)
+    volleys = scene.train(8)
+    for k in range(6):
+        times = np.sort(np.append(volleys[scene.rng.random(len(volleys)) < 0.5], scene.train(2)))
+        times = times[np.diff(times, prepend=-1) > 0.004]
+        times += scene.rng.normal(0, 0.0002, len(times))
+        scene.cell(times, scene.field([25 * (k % 2) - 2, 20 * k], 200))
+    scene.assert_right(sorting := scene.sort())
+    assert sorting.units["verdict"].tolist() == ["good"] * 6
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_unit_does_not_swallow_a_background_that_overlaps_it_in_size(seed):
+    scene = Scene(TETRODE, 60, seed)
+    scene.background(150, (25, 110))
+    scene.cell(scene.train(10), scene.field([5, 3], 95))
+    sorting = scene.sort()
+    assert scene.scores(sorting)[0] > 0.85 and len(sorting.units) <= 14
 
 
 def test_a_rare_cell_on_a_probe_keeps_its_number_in_the_next_recording(small_sample):

@@ -1,0 +1,124 @@
+"""Templates that follow each other in time, and are one cell: it changed where the sample had no
+spikes of it, or one of its sites failed.
+
+The last spikes of the one are compared with the first of the other. One cell's are the same, on
+every site that still has a signal. Those of two cells that take turns are not.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._checks import listing
+from ..core.trajectory import Trajectory, nearest_knots
+from ..learning.linking import change_by_knot
+from ..learning.mixture import excess_distance
+from ..parameters import Curation, Features, LastRound, Learning, Linking, Matching
+from ..preprocessing.windows import TICKS, Placements
+from ..templates.bank import TemplateBank
+
+_MOST_BINS = 2000  # of time, in which trains are first compared
+_SHIFTS_A_SAMPLE = 4
+
+
+class Link(NamedTuple):
+    earlier: int
+    later: int
+    lag: int  # the samples after a spike of the earlier at which the later would mimic it
+    time: float  # in samples
+    failed: NDArray  # the channels that only one of the two has a signal on
+
+
+def successions(
+    bank: TemplateBank, trajectory: Trajectory, trains: list[NDArray], noise: NDArray
+) -> list[Link]:
+    """`noise` is each channel's sd before whitening, which would spread a failed site's change."""
+    whitened, links, n = bank.whitened, [], LastRound.fewest_spikes
+    median, rate = _Medians(bank, trajectory, noise), 1000 * whitened.traces.per_ms
+    reach = whitened.samples(Matching.dead_ms) * _SHIFTS_A_SAMPLE
+    shifts = np.arange(-reach, reach + 1) * TICKS // _SHIFTS_A_SAMPLE
+    changes, knot_s = change_by_knot(bank), np.diff(bank.knots[:2]).sum() or np.inf
+    for u, v in _seldom_together(bank, trains, rate):
+        if (ends := _quickest_turn(trains[u], trains[v])) is None:
+            continue
+        around = whitened.channels[bank.peak_channels[u], : Features.n_channels]
+        around = around[whitened.adjacent[bank.peak_channels[u], around]]
+        (own,), others = median(ends[0], around, shifts[[reach]]), median(ends[1], around, shifts)
+        best = np.tensordot(others, own).argmax()
+        # A median of n has pi / 2n of the noise's energy.
+        energies = (np.array([own, others[best]]) ** 2).sum(axis=2) - np.pi / 2 * own.shape[1] / n
+        is_failed = (energies.max(axis=0) > Learning.faint_energy) & (
+            energies.min(axis=0) < Curation.failed_share * energies.max(axis=0)
+        )
+        a, b = energies[:, ~is_failed].sum(axis=1)
+        if min(a, b) < Learning.faint_energy:
+            continue
+        start, stop = np.median(ends, axis=1) / rate
+        change = changes[[u, v], nearest_knots(bank.knots, start)].max()
+        in_shape = 2 * (
+            1 - np.tensordot(own[~is_failed], others[best, ~is_failed]) / np.sqrt(a * b)
+        )
+        in_shape -= min(change * ((stop - start) / knot_s) ** 2, Linking.most_change)
+        if excess_distance(in_shape, np.log(a / b) ** 2 / 4, np.sqrt(a * b), np.full(2, n)) < 0:
+            lag = round(-shifts[best] * whitened.step / TICKS)
+            links.append(Link(u, v, lag, ends[1][0], around[is_failed]))
+    return links
+
+
+def notes_on_sites(links: list[Link], channels: NDArray, rate: float) -> list[str]:
+    if not (links := [link for link in links if len(link.failed)]):
+        return []
+    failed = channels[np.unique(np.concatenate([link.failed for link in links]))]
+    return [
+        f"Channel {listing(failed)} lost or regained its signal, first near "
+        f"{min(link.time for link in links) / rate:.0f} s. The units there were followed on "
+        "their other channels."
+    ]
+
+
+class _Medians:
+    def __init__(self, bank: TemplateBank, trajectory: Trajectory, noise: NDArray) -> None:
+        self._whitened, self._chunks, self._noise = bank.whitened, list(trajectory.chunks), noise
+        self._firsts = np.array([bank.whitened.traces.first(chunk) for chunk in self._chunks])
+        self._read = lru_cache(8)(bank.whitened.read)
+
+    def __call__(self, times: NDArray, channels: NDArray, shifts: NDArray) -> NDArray:
+        """(shifts, channels, core), in sd of the noise. Collisions do not blur a median."""
+        whitened, windows = self._whitened, []
+        start = (whitened.core_start - whitened.before) * TICKS + shifts
+        for time, i in zip(times, np.searchsorted(self._firsts, times, "right") - 1, strict=True):
+            if piece := self._read(self._chunks[i]):
+                ticks = (time - piece.first + piece.margin) * TICKS // whitened.step + start
+                at, length = Placements(ticks, np.zeros_like(ticks)), whitened.core_length
+                windows.append(whitened.windows.cut(piece.padded, at, channels[None], length))
+        return np.median(windows, axis=0) / self._noise[channels, None]
+
+
+def _seldom_together(bank: TemplateBank, trains: list[NDArray], rate: float) -> list[list[int]]:
+    """Pairs of clear templates on neighbouring channels, each way round."""
+    n_samples = max([rate, *(train[-1] + 1 for train in trains if len(train))])
+    edges = np.linspace(0, n_samples, 1 + min(int(n_samples / rate), _MOST_BINS))
+    counts = np.array([np.diff(np.searchsorted(train, edges)) for train in trains], np.float32)
+    totals = counts.sum(axis=1)
+    is_clear = (bank.energies.max(axis=1) > Learning.faint_energy) & (
+        totals >= LastRound.fewest_spikes
+    )
+    firsts, lasts = (counts > 0).argmax(axis=1), (counts > 0).cumsum(axis=1).argmax(axis=1)
+    spans = 1 + np.maximum.outer(lasts, lasts) - np.minimum.outer(firsts, firsts)
+    is_pair = counts @ counts.T < Curation.seldom * np.outer(totals, totals) / spans
+    is_pair &= bank.whitened.adjacent[np.ix_(bank.peak_channels, bank.peak_channels)]
+    return np.argwhere(is_pair & is_clear & is_clear[:, None]).tolist()
+
+
+def _quickest_turn(old: NDArray, new: NDArray) -> NDArray | None:
+    """(2, n): some spikes of the one, and the next of the other, that span the least time."""
+    n = LastRound.fewest_spikes
+    lasts = np.arange(n, len(old) + 1)
+    nexts = np.searchsorted(new, old[lasts - 1])
+    lasts, nexts = lasts[nexts + n <= len(new)], nexts[nexts + n <= len(new)]
+    if not len(lasts):
+        return None
+    best = (new[nexts + n - 1] - old[lasts - n]).argmin()
+    return np.array([old[lasts[best] - n : lasts[best]], new[nexts[best] : nexts[best] + n]])

@@ -1,0 +1,57 @@
+"""Stimulation, left in or blanked by the user, and sites that fail."""
+
+import numpy as np
+import pytest
+from cells import RATE, TETRODE, Scene, columns, says
+
+from fdem._sorter.parameters import Change, Learning
+
+
+def test_a_steady_artefact_shifts_no_spike():
+    scene = Scene(columns(16), 20).populate(6)
+    pulses, sizes = np.arange(0.1, 19.9, 1 / 130), np.linspace(2000, 1000, 16)
+    scene.add(pulses, sizes, ms=0.08, rebound=0.8, scatter=0)
+    scene.assert_right(sorting := scene.sort(), 0.9)
+    assert says(sorting, "an artefact")
+
+
+@pytest.mark.parametrize("n_samples", [5, 15])
+@pytest.mark.parametrize("holds", [True, False], ids=["held", "zeroed"])
+def test_the_users_blanking_is_blanked_and_makes_no_unit(holds, n_samples):
+    scene = Scene(columns(16), 20).populate(6)
+    scene.x += 300 * np.sin(2 * np.pi * 7 * scene.t[:, None])
+    for start in (starts := (scene.train(10) * RATE).astype(int)):
+        scene.x[start : start + n_samples] = holds * scene.x[start]
+    sorting = scene.sort()
+    scores, numbers = scene.scores(sorting)
+    assert scores.min() > 0.88 and abs(len(sorting.blanked) - len(starts)) < 9
+    assert set(np.flatnonzero(sorting.units["verdict"] == "good")) == set(numbers)
+
+
+def test_cells_stay_whole_when_sites_lose_their_signal():
+    scene = Scene(columns(12), 30).populate(5)
+    scene.x[15 * RATE :, [2, 7]] = scene.rng.normal(0, 10, (15 * RATE, 2))
+    scene.assert_right(sorting := scene.sort())
+    assert says(sorting, "Channel 2, 7 lost or regained its signal, first near 15 s")
+    assert not says(sorting, "jump")
+
+
+def test_a_cell_that_changes_between_the_samples_chunks_stays_whole(monkeypatch):
+    monkeypatch.setattr(Learning, "sample_s", 12.0)
+    monkeypatch.setattr(Change, "longest_sample_s", 12.0)
+    scene = Scene(TETRODE, 120)
+    times = scene.train(20)
+    turn = np.clip((times - 56) / 8, 0, 1)[:, None]
+    scene.cell(times, (1 - turn) * [250, 120, 60, 60] + turn * [120, 250, 60, 60])
+    assert scene.scores(scene.sort())[0].min() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_unit_whose_peak_channel_is_dead_has_a_true_rate_and_is_not_good():
+    scene = Scene(TETRODE, 20)
+    scene.cell(scene.train(8), [200, 170, 150, 140])
+    sorting = scene.sort()
+    scene.x[:, 0] = 0
+    (unit,) = sorting.apply(scene.x).units
+    assert unit["rate_hz"] == pytest.approx(unit["n_spikes"] / 20) and unit["n_spikes"] > 50
+    assert unit["verdict"] == "multi-unit"
