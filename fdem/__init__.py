@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._sorter.plugin import register_sorter
     from ._sorter.results.spikes import Spikes
     from ._sorter.sorting import Sorting
+    from ._sorter.tracks import Tracks, match_units
     from ._spectra.periodogram import periodogram
     from ._states.api import find_states
     from ._states.result import States
@@ -38,9 +39,11 @@ __all__ = [
     "SpectralMixture",
     "Spikes",
     "States",
+    "Tracks",
     "detect_spikes",
     "find_states",
     "load",
+    "match_units",
     "open_recording",
     "periodogram",
     "plot_selection",
@@ -64,9 +67,11 @@ _MODULES = {
     "SpectralMixture": "_mixture.spectral_mixture",
     "Spikes": "_sorter.results.spikes",
     "States": "_states.result",
+    "Tracks": "_sorter.tracks",
     "detect_spikes": "_sorter.api",
     "find_states": "_states.api",
     "load": "_loading",
+    "match_units": "_sorter.tracks",
     "open_recording": "_io.opening",
     "periodogram": "_spectra.periodogram",
     "plot_selection": "_report.plots",

@@ -19,7 +19,7 @@ from ._leftovers import mark_leftovers, warn_of_leftovers
 FORMAT_VERSION = 3
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
-_TABLES = ("spikes.csv", "states.csv", "labels.csv")  # the command's, one for each kind of result
+_TABLES = ("spikes.csv", "states.csv", "labels.csv", "cells.csv")  # one for each kind of result
 _MOST_HEADER = 128  # bytes before a member, beyond its name; one more member takes over 128
 
 Restored = TypeVar("Restored")

@@ -10,12 +10,13 @@ if TYPE_CHECKING:
     from ._mixture.spectral_mixture import SpectralMixture
     from ._sorter.results.spikes import Spikes
     from ._sorter.sorting import Sorting
+    from ._sorter.tracks import Tracks
     from ._states.result import States
 
 
 def load(
     folder: str | os.PathLike,
-) -> "Spikes | Sorting | States | SpectralMixture | SlownessMixture":
+) -> "Spikes | Sorting | Tracks | States | SpectralMixture | SlownessMixture":
     """Open a result or model that its `save`, or the command, wrote.
 
     Parameters
@@ -24,7 +25,7 @@ def load(
 
     Returns
     -------
-    Spikes, Sorting, States, SpectralMixture or SlownessMixture
+    Spikes, Sorting, Tracks, States, SpectralMixture or SlownessMixture
 
     Raises
     ------
@@ -53,6 +54,10 @@ def _restore(saved: _archive.Saved) -> Any:
             from ._sorter.sorting import Sorting
 
             return Sorting._from_saved(saved)
+        case "Tracks":
+            from ._sorter.tracks import Tracks
+
+            return Tracks._from_saved(saved)
         case "States":
             from ._states.result import States
 

@@ -59,6 +59,10 @@ def parser() -> argparse.ArgumentParser:
     add("--reuse", type=Path, metavar="FOLDER", help="find the units of this earlier result")
     add("--export", choices=["phy", "nwb"], action="append", default=[], help="also write this")
 
+    match = command("match", "match", "link the units of sortings that were made apart")
+    match.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="in order of time")
+    _add_output(match, required=True)
+
     states = command("states", "states", "cut a long recording into runs of like dynamics")
     _add_recording(states, "+")
     add = states.add_argument
@@ -68,7 +72,7 @@ def parser() -> argparse.ArgumentParser:
     _add_output(states, required=True)
     for each in (detect, sort, states):
         each.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    for each in (demo, sort, states):
+    for each in (demo, sort, match, states):
         each.add_argument("--no-report", dest="report", action="store_false", help="no report.html")
 
     cluster = command("cluster", "cluster", "cluster the series in a table by their spectra")

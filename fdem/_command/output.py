@@ -28,12 +28,13 @@ from .._leftovers import mark_leftovers, mark_of, warn_of_leftovers
 from .._threads import spans
 
 REPORT = "report.html"
-# How each file starts. The first three each mark a whole result, so they are the first to go and
+# How each file starts. The first four each mark a whole result, so they are the first to go and
 # the last to come.
 _STARTS = {
     "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?\n",
     "labels.csv": rb"name,cluster(,probability_\d+)+\n",
     "states.csv": rb"start,stop,state,start_s,stop_s\n",
+    "cells.csv": rb"session,unit,cell,probability\n",
     "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+)?\n",
     "spectra.csv": rb"frequency,period_[^,\n]+(,cluster_\d+)+\n",
     "skipped.csv": rb"name,reason\n",

@@ -25,7 +25,10 @@ def drift_map(sorting: SortedSpikes) -> Figure:
         figure = Figure((10, 3.2), layout="constrained")
         _draw_sorted_spikes(figure.subplots(), sorting)
         return figure
-    shanks, raster = np.unique(motion.shanks)[:_MOST_SHANKS], sorting._learned["raster"]
+    shanks, raster = (
+        np.unique(motion.shanks)[:_MOST_SHANKS],
+        sorting._learned.get("raster", np.empty((0, 4))),
+    )
     figure = Figure((10, 2.4 + 2.4 * len(shanks)), layout="constrained")
     axes = figure.subplots(len(shanks), sharex=True, squeeze=False)[:, 0]
     for ax, shank in zip(axes, shanks, strict=True):

@@ -1,12 +1,14 @@
 """Sorting samples as they are acquired, with units that were learned beforehand."""
 
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import ndtri
 
 from .._archive import Saved, load
 from .._checks import real_array
@@ -14,6 +16,7 @@ from .._io.recording import Recording
 from .core.chunks import Chunk, chunk_length
 from .core.probe import Probe
 from .core.spike_table import SpikeTable, joined
+from .matching.background import Background
 from .matching.matcher import Matcher
 from .matching.sweep import labelled
 from .parameters import Online
@@ -67,7 +70,8 @@ class _Recent:
 
     def read(self, start: int, stop: int) -> NDArray:
         if start < self.first:
-            return np.concatenate([*self._earlier, self.samples])[start:stop]
+            kept = np.concatenate([*self._earlier, self.samples])
+            return kept[start - (origin := self.shape[0] - len(kept)) : stop - origin]
         return self.samples[start - self.first : stop - self.first]
 
     def move_on(self, first: int, *, forgets: bool) -> None:
@@ -111,6 +115,17 @@ class OnlineSorter:
     ----------
     delay : float
         In seconds of signal; about 0.01.
+    displacement_um : float
+        How far along +y the cells now lie from where the units were learned. NaN without a probe.
+    fit : float
+        The share of the last second's spikes' energy that the templates explained; near 1 if all
+        is well. NaN if there were too few spikes, or `motion` was "off".
+
+    Warns
+    -----
+    UserWarning
+        If the noise is over twice or under half what it was, or the fit falls under 0.6. In that
+        case it registers the signal again.
 
     Examples
     --------
@@ -136,6 +151,8 @@ class OnlineSorter:
         self._renewal: _Renewal | None = None  # first, so that a copy waits for it
         self._whitened, self._follower = bank.whitened, None
         self._whitened.narrow_margins()
+        self._background = Background(bank)
+        self._state, self._faults, self._register_from = (np.nan, np.nan), set[str](), 0
         if source.parameters.get("motion") == "off":
             self._matcher = Matcher(bank.at_knots(0))
         else:
@@ -151,6 +168,16 @@ class OnlineSorter:
         )
         self._done, self._is_flushed = 0, False
         self.delay = (self._ahead + self._step + max(0, -int(self._units.shifts.min()))) / rate
+
+    @property
+    def displacement_um(self) -> float:
+        """float: how far along +y the cells now lie from where the units were learned."""
+        return self._state[0]
+
+    @property
+    def fit(self) -> float:
+        """float: the share of the last second's spikes' energy that the templates explained."""
+        return self._state[1]
 
     def push(self, chunk: ArrayLike) -> LiveSpikes:
         """Add samples, and return the spikes that are now settled.
@@ -208,22 +235,48 @@ class OnlineSorter:
         if (piece := whitened.read(chunk)) is None:
             return SpikeTable()
         x = whitened.whitener.apply(piece)
-        matches = self._matcher.match_to_the_edges(x, whitened.levels(x))
+        if self._is_due(chunk):
+            self._check_gain(x[:, whitened.own_columns(chunk)[0] :])
+        matches = self._matcher.match_to_the_edges(x, levels := whitened.levels(x))
         own = matches.take(whitened.is_within(chunk, matches.spikes))
+        if not len(own.sizes):
+            return SpikeTable()
+        self._matcher.snapshot.subtract(x, matches.spikes)
+        is_lost = self._background.claims(self._matcher, x, own, levels)[0]
         if self._follower and not self._renewal:
-            self._follower.observe(x, matches.spikes, own.spikes)
+            self._follower.observe(x, own.spikes, is_lost)
+        own = own.take(~is_lost)
         found = labelled(self._matcher.bank, piece, own)
         return self._units.apply(list(found[:4]), self._matcher.bank, self._recent.shape[0])
 
+    def _is_due(self, chunk: Chunk) -> bool:
+        return chunk.start // self._update_step < chunk.stop // self._update_step
+
+    def _check_gain(self, x: NDArray) -> None:
+        ratio = np.median(np.abs(x)) / ndtri(0.75) / self._whitened.noise
+        fault = "the noise has changed over twofold since the units were learned; check the gain"
+        self._report(fault, holds=bool(ratio and not 1 / 2 < ratio < 2))
+
+    def _report(self, fault: str, *, holds: bool) -> None:
+        """Once, until it has passed."""
+        is_new, self._faults = fault not in self._faults, self._faults - {fault}
+        if holds:
+            self._faults.add(fault)
+            if is_new:
+                warnings.warn(fault, stacklevel=6)
+
     def _follow(self, chunk: Chunk) -> None:
-        is_time = chunk.start // self._update_step < chunk.stop // self._update_step
-        if not (self._follower and is_time):
+        if not (self._follower and self._is_due(chunk)):
+            return
+        if self._follower.is_lost and not self._register_until:
+            self._register_from = chunk.stop
+            self._register_until = chunk.stop + self._traces.samples(1000 * Online.register_s)
             return
         if chunk.stop > self._register_until:
             self._register_until = 0
             due = chunk.stop + self._traces.samples(1000 * Online.renewal_s)
             self._renewal = _Renewal(self._follower.update, due)
-        elif self._follower.register(chunk._replace(start=0)):
+        elif self._follower.register(chunk._replace(start=self._register_from)):
             self._register_until = 0
             self._adopt()
 
@@ -232,8 +285,17 @@ class OnlineSorter:
         if self._renewal:
             self._renewal.wait()
         self._renewal, self._matcher, usual = None, self._follower.matcher, self._usual_units
-        channels, gains = self._follower.peaks
+        self._state, (channels, gains) = (
+            (self._follower.displacement_um, self._follower.fit),
+            self._follower.peaks,
+        )
         self._units = usual._replace(channels=channels, peaks=usual.peaks * gains)
+        if np.isfinite(self.fit):
+            fault = (
+                "the templates no longer fit, so labels may be wrong; the signal is being "
+                "registered again, and if `fit` stays low, learn the units afresh"
+            )
+            self._report(fault, holds=self._follower.is_lost)
 
 
 def _sorting_in(saved: Saved) -> Sorting | None:

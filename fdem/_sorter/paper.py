@@ -21,6 +21,7 @@ from .parameters import Paper
 from .preprocessing.neighbours import find_neighbours
 from .preprocessing.survey import Survey
 from .preprocessing.traces import Piece, Traces
+from .tracking.recognition import Known
 
 WINDOW_MS = Paper.window_ms
 _SAMPLE_VALUES = 1 << 23  # of spike windows, to fit the mixture on
@@ -67,13 +68,15 @@ def sort(job: Job, survey: Survey) -> Outcome:
     return Outcome(found, Waveforms.everywhere(templates), learned)
 
 
-def resort(job: Job, survey: Survey, learned: Learned, waveforms: Waveforms) -> Outcome:
+def resort(job: Job, survey: Survey, learned: Learned, known: Known) -> Outcome:
     window = survey.traces.samples(WINDOW_MS)
     detector = _Detector(
         survey.traces, survey.noise, window, learned["tolerance"], learned["adjacent"]
     )
     found, _ = _classify(job, detector, learned["slopes"], learned["intercepts"])
-    return Outcome(found._replace(labels=learned["numbers"][found.labels]), waveforms, learned)
+    return Outcome(
+        found._replace(labels=learned["numbers"][found.labels]), known.waveforms, learned
+    )
 
 
 def _classify(job: Job, detector: "_Detector", *model: NDArray) -> tuple[SpikeTable, NDArray]:

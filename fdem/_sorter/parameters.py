@@ -349,8 +349,8 @@ class Registration:
     fewest_spikes, check_spikes = 100, 10
     # Time is in bins this long, and bends take this many together. Longer ones miss twitches.
     bin_s, bend_bins = 0.15, 4
-    # The map has cells of this depth and log size.
-    bin_um, size_bin = 2.0, 0.12
+    # The map has cells of this depth and log size, for this many kinds of shape.
+    bin_um, size_bin, n_kinds = 2.0, 0.12, 16
     # It is blurred this much, which is also the least jump that it shows, and is compared with
     # itself blurred this much.
     sharp_um, broad_um = 3.0, 40.0
@@ -364,7 +364,7 @@ class Registration:
     # Across a join between files, it usually shifts by this much.
     break_um = 20.0
     # One cell's spikes share its errors, so each counts for only this much.
-    temper = 0.8
+    temper = 0.5
     # A template places its cell to within this. A probe moves if this share of the bins are surely
     # further off than that.
     still_um, still_share = 0.75, 0.01
@@ -438,6 +438,25 @@ class Tracking:
     stage_um = 6.0
     # An earlier template counts for this many spikes. More are steadier, and slower to adapt.
     memory = 30
+
+
+class Identity:
+    """Set on days of real waveforms that move by 3 um and change by 15%, and kept broad, since each
+    pair of sessions then fits its own. A distance between two shapes is 1 less their cosine.
+    """
+
+    # A cell's field is compared at steps of this along the probe, and blurred by as much.
+    blur_um = 18.0
+    # One cell's shapes usually lie this far apart, and two cells' this far.
+    distance, stranger_distance = 0.01, 0.3
+    # One cell's y and x, in um, and its log size vary on these scales from day to day.
+    spreads = (4.0, 5.0, 0.25)
+    # If it does not change, the noise of its means still gives this share of all that.
+    unchanged = 0.2
+    # These guesses count for this many pairs of units.
+    prior_pairs = 5
+    # A probe shifts by at most this much between sessions.
+    reach_um = 300.0
 
 
 class Limits:

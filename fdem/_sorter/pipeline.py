@@ -1,6 +1,9 @@
 """The default method, from a surveyed recording to units."""
 
+from dataclasses import replace
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .core.job import Job
 from .core.motion import Motion
@@ -8,7 +11,7 @@ from .core.probe import Probe
 from .core.spike_table import Learned, Outcome, SpikeTable, Waveforms
 from .core.trajectory import Trajectory
 from .curation.isolation import expected_errors
-from .curation.limits import fading, lost_at_a_jump
+from .curation.limits import fading, turnover_of
 from .curation.unit_map import HIDDEN, UnitMap
 from .curation.units import find_units
 from .learning.last_round import last_round
@@ -20,6 +23,8 @@ from .parameters import Detection, Templates
 from .preprocessing.survey import Survey
 from .preprocessing.whitened import WhitenedTraces
 from .results.serialisation import from_arrays, to_arrays
+from .tracking.epochs import cut, jumps_between_files, linked
+from .tracking.recognition import Known, recognised
 from .tracking.transfer import transferred
 
 WINDOW_MS = Templates.ms
@@ -36,14 +41,81 @@ def detect(job: Job, survey: Survey) -> SpikeTable:
 
 def sort(job: Job, survey: Survey) -> Outcome:
     """Whiten; estimate motion and learn templates; match them everywhere; merge them into units."""
-    whitened = WhitenedTraces.learn(job, survey)
-    learner = _learn(job, whitened)
+    return _sort_across_jumps(job, WhitenedTraces.learn(job, survey), survey.noise)
+
+
+def resort(job: Job, survey: Survey, learned: Learned, known: Known) -> Outcome:
+    """Match earlier templates, where this recording has moved them. If they no longer fit, sort it
+    afresh, and give its units the earlier numbers.
+    """
+    earlier, units = from_arrays(survey.traces, job.band_hz[1], learned, job.positions)
+    if units.numbers.max() >= len(known.waveforms.values):
+        raise ValueError("this sorting has more units than templates, so is damaged; sort afresh")
+    job.begin("following the units")
+    if (carried := transferred(own := replace(job, notes=[]), earlier)) is None:
+        fresh = _sort_across_jumps(own := replace(job, notes=[]), earlier.whitened, survey.noise)
+        job.notes += _without_units(own.notes)
+        return recognised(job, fresh, known, survey)._replace(learned=learned)
+    (bank, trajectory), job.notes = carried, job.notes + own.notes
+    job.cut_into(own.chunks)
+    sweep = Sweep(job, trajectory, survey.noise)
+    sweep.match(bank, averaged=[])
+    job.begin("judging the units")
+    usual = Matcher(bank.at_knots(bank.usual_knots))
+    return _outcome(job, usual, sweep.result(), units.carried(earlier, bank), known.waveforms)
+
+
+def _sort_across_jumps(job: Job, whitened: WhitenedTraces, noise: NDArray) -> Outcome:
+    """A jump shows in the motion at a join between files, or else in units that end together."""
+    learner = _with_motion(job, whitened)
+    if cuts := jumps_between_files(job, trajectory := learner.trajectory):
+        job.notes.clear()
+        outcome, notes = _sort_epochs(job, whitened, noise, cuts)
+    else:
+        whole = _sort(job, learner, noise)
+        rate, n_units = job.recording.sampling_rate, len(whole.waveforms.values)
+        if not (job.follows_motion and (turnover := turnover_of(whole.spikes, n_units))):
+            return whole
+        outcome, notes = _sort_epochs(job, whitened, noise, [turnover.sample])
+        if len(outcome.waveforms.values) > n_units - turnover.n_ending / 2:  # few were one cell
+            job.notes.append(turnover.note(rate))
+            return whole
+        job.notes.clear()
+    job.notes += notes
+    return outcome._replace(learned=outcome.learned | {"raster": trajectory.raster})
+
+
+def _sort_epochs(
+    job: Job, whitened: WhitenedTraces, noise: NDArray, cuts: list[int]
+) -> tuple[Outcome, list[str]]:
+    epochs = cut(job, whitened, cuts)
+    outcomes = [_sort(own, _with_motion(own, traces), noise) for _, own, traces in epochs]
+    outcome, notes = linked(epochs, outcomes, _probe(job, whitened))
+    for start, own, _ in epochs:
+        seconds = start / job.recording.sampling_rate
+        notes += [f"In the part from {seconds:.0f} s: {note}" for note in _without_units(own.notes)]
+    return outcome, notes
+
+
+def _with_motion(job: Job, whitened: WhitenedTraces) -> Learner:
+    """Footprints are fixed, or follow the probe's displacement."""
+    learner, probe = Learner(job, whitened, Trajectory.still(job.chunks)), _probe(job, whitened)
+    if job.follows_motion and probe and seems_to_move(job, whitened, probe, learner.sample.read):
+        return Learner(job, whitened, estimate_motion(job, whitened, probe))
+    return learner
+
+
+def _sort(job: Job, learner: Learner, noise: NDArray) -> Outcome:
+    whitened = learner.sample.whitened
+    if not learner.learn(unless_changing=job.follows_motion and learner.trajectory.is_still):
+        learner.sample.forget()
+        (learner := Learner(job, whitened, over_time(job))).learn()  # footprints follow time
     learner.sample.forget()
     if not (bank := learner.bank):
         job.notes.clear()  # with no units, what became of the motion is beside the point
         no_units = Waveforms.everywhere(np.empty((0, whitened.length * whitened.step, 1)))
         return Outcome(detect_everywhere(job, whitened, Detection.for_unsorted), no_units, {})
-    sweep = Sweep(job, learner.trajectory, survey.noise)
+    sweep = Sweep(job, learner.trajectory, noise)
     sweep.match(bank, averaged=learner.sample.chunks)
     job.begin("finding rare cells")
     if late := last_round(job, learner.sample, learner.trajectory, bank, sweep.take_leftovers()):
@@ -51,31 +123,16 @@ def sort(job: Job, survey: Survey) -> Outcome:
         sweep.match(bank, averaged=chunks, only=chunks)
     job.begin("judging the units")
     usual, matched = Matcher(bank.at_knots(bank.usual_knots)), sweep.result()
-    return _outcome(job, usual, matched, *find_units(job, survey.noise, usual, matched))
+    return _outcome(job, usual, matched, *find_units(job, noise, usual, matched))
 
 
-def resort(job: Job, survey: Survey, learned: Learned, waveforms: Waveforms) -> Outcome:
-    """Carry earlier templates over to where this recording has moved, and match them."""
-    earlier, units = from_arrays(survey.traces, job.band_hz[1], learned, job.positions)
-    job.begin("following the units")
-    bank, trajectory = transferred(job, earlier)
-    sweep = Sweep(job, trajectory, survey.noise)
-    sweep.match(bank, averaged=[])
-    job.begin("judging the units")
-    usual = Matcher(bank.at_knots(bank.usual_knots))
-    return _outcome(job, usual, sweep.result(), units.carried(earlier, bank), waveforms)
+def _probe(job: Job, whitened: WhitenedTraces) -> Probe | None:
+    return Probe.of(job.positions, job.groups, whitened.traces.channels)
 
 
-def _learn(job: Job, whitened: WhitenedTraces) -> Learner:
-    """Footprints are fixed; or follow the probe's displacement; or else, if they change, time."""
-    learner = Learner(job, whitened, Trajectory.still(job.chunks))
-    probe = Probe.of(job.positions, job.groups, whitened.traces.channels)
-    if job.follows_motion and probe and seems_to_move(job, whitened, probe, learner.sample.read):
-        learner = Learner(job, whitened, estimate_motion(job, whitened, probe))
-    if not learner.learn(unless_changing=job.follows_motion and learner.trajectory.is_still):
-        learner = Learner(job, whitened, over_time(job))
-        learner.learn()
-    return learner
+def _without_units(notes: list[str]) -> list[str]:
+    """Those that name no unit by a number that has since changed."""
+    return [note for note in notes if not note.startswith("Unit ")]
 
 
 def _outcome(
@@ -91,8 +148,6 @@ def _outcome(
     if counts[units.numbers == HIDDEN].any():
         n_faint = n_events - len(spikes.times)
         job.remarks.append(f"Left out {n_faint} faint spikes of background activity.")
-    if job.follows_motion:
-        job.notes += lost_at_a_jump(spikes, n_units, rate)
     fades, notes = fading(bank, trajectory, units.numbers, n_units)
     job.notes += notes
     if probe := trajectory.probe:

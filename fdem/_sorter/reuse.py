@@ -21,6 +21,8 @@ from .preprocessing.traces import Traces
 from .results.assembly import assemble
 from .results.spikes import SortedSpikes, given_positions
 from .run import METHODS
+from .tracking.recognition import Known
+from .tracks import probe_of, signatures_in
 
 
 def rerun(
@@ -55,8 +57,10 @@ def rerun(
         traces = replace(traces, scales=segment_scales(job, traces.bandpass))
         surveyed = Survey(traces, learned["noise"], [])
         job.notes += _changes(job, surveyed)
+        probe = probe_of(earlier)
+        known = Known(earlier._waveforms, signatures_in(earlier, probe), probe)
         method = METHODS[earlier.parameters["method"]]
-        outcome = method.resort(job, surveyed, learned, earlier._waveforms)
+        outcome = method.resort(job, surveyed, learned, known)
     job.notes += _differences(earlier, outcome, recording.n_samples / rate)
     return assemble(job, surveyed, outcome, earlier.parameters)
 
@@ -75,8 +79,8 @@ def _differences(earlier: SortedSpikes, now: Outcome, seconds: float) -> list[st
     is_lost = (counts < Limits.lost_rate * expected) & (expected >= Metrics.fewest_spikes)
     if is_lost.any():
         notes.append(f"Unit {listing(np.flatnonzero(is_lost), 100)}: not found in this recording.")
-    if is_lost.mean() > 0.5:
-        notes.append("Most units are gone. The probe may have moved too far; sort it afresh.")
+    if is_lost.mean() > 0.5 and counts.any():
+        notes.append("Most units are gone; sort it afresh, and link the two with match_units.")
     return notes
 
 

@@ -1,5 +1,7 @@
 """Motion that was not followed, as the units themselves show it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
@@ -8,7 +10,7 @@ from ..._checks import listing
 from ..core.indexing import members
 from ..core.spike_table import SpikeTable
 from ..core.trajectory import Trajectory, nearest_knots
-from ..parameters import Detection, Limits, Metrics, Mixture, Registration
+from ..parameters import Detection, Limits, Metrics, Mixture
 from ..templates.bank import TemplateBank
 
 
@@ -47,12 +49,26 @@ def _shares_missed(bank: TemplateBank, trajectory: Trajectory) -> tuple[NDArray,
     return missed.mean(axis=1), missed.min(axis=1)
 
 
-def lost_at_a_jump(spikes: SpikeTable, n_units: int, sampling_rate: float) -> list[str]:
-    """A note, if at some moment many units end and many others begin."""
+class Turnover(NamedTuple):
+    """A moment at which many units end, and many others begin."""
+
+    sample: int
+    n_ending: int
+    n_starting: int
+
+    def note(self, rate: float) -> str:
+        return (
+            f"Near {self.sample / rate:.0f} s, {self.n_ending} units end and {self.n_starting} "
+            "others begin. No shift of the probe makes their waveforms agree, so they are kept "
+            "apart; if the sites or the cells changed then, one cell may be two units."
+        )
+
+
+def turnover_of(spikes: SpikeTable, n_units: int) -> Turnover | None:
     trains = [spikes.times[own] for own in members(spikes.labels, n_units)]
     trains = [train for train in trains if len(train) >= Metrics.fewest_spikes]
     if len(trains) < 2 * Limits.fewest_units:
-        return []
+        return None
     # A few wrong spikes do not keep a unit going, and the next of its own may take a while.
     starts, ends = np.array([np.quantile(train, [0.02, 0.98]) for train in trains]).T
     slack, (first, last) = 0.1 * (ends - starts), spikes.times[[0, -1]]
@@ -60,12 +76,11 @@ def lost_at_a_jump(spikes: SpikeTable, n_units: int, sampling_rate: float) -> li
     ending = (np.abs(ends - moments) < slack) & (last - moments > 2 * slack)
     starting = (np.abs(starts - moments) < slack) & (moments - first > 2 * slack)
     best = np.minimum(ending.sum(axis=1), starting.sum(axis=1)).argmax()
-    ends, starts = ends[ending[best]], starts[starting[best]]
-    if min(len(ends), len(starts)) < max(Limits.fewest_units, Limits.share * len(trains)):
-        return []
-    seconds = (np.median(ends) + np.median(starts)) / 2 / sampling_rate
-    return [
-        f"Near {seconds:.0f} s, {len(ends)} units end and {len(starts)} others begin. The probe "
-        f"may have jumped too far to follow (over {Registration.reach_um:g} um), so that one cell "
-        "is two units."
-    ]
+    old, new = ([trains[u] for u in np.flatnonzero(own[best])] for own in (ending, starting))
+    if min(len(old), len(new)) < max(Limits.fewest_units, Limits.share * len(trains)):
+        return None
+    # The moment that leaves the fewest of their spikes on the wrong side.
+    before, after = (np.sort(np.concatenate(own)) for own in (old, new))
+    cut = before[(np.arange(len(before)) - np.searchsorted(after, before)).argmax()]
+    following = after[min(np.searchsorted(after, cut), len(after) - 1)]
+    return Turnover(int(cut + following) // 2, len(old), len(new))

@@ -79,15 +79,15 @@ def _ends_bursts(large: NDArray, small: NDArray, per_ms: float) -> bool:
     """Whether many of the small spikes closely follow a large one, and few come after a rest, when
     a cell's spike is at its largest.
     """
+    if not (len(large) and len(small)):
+        return False
     train = np.sort(np.append(large, small))
     large_waits, small_waits = (_waits(spikes, train) for spikes in (large, small))
     rest = min(Curation.rest_ms * per_ms, np.median(large_waits))
     following = _waits(small, large) < Curation.shoulder_ms[1] * per_ms
     return bool(
         following.sum() > Curation.in_bursts * len(small)
-        and _is_seldom(
-            np.count_nonzero(small_waits > rest), len(small) * (large_waits > rest).mean()
-        )
+        and _is_seldom((small_waits > rest).sum(), len(small) * (large_waits > rest).mean())
     )
 
 

@@ -27,7 +27,7 @@ def collect_everywhere(
     whitened, matchers = sample.whitened, Matchers(bank) if bank else None
     extractor, peak_channels = FeatureExtractor(whitened), peak_channels_of_labels(whitened, bank)
     n_known, weights = len(bank) if bank else 0, trajectory.node_weights(peak_channels)
-    background = Background(bank, trajectory) if bank else None
+    background = Background(bank) if bank else None
     if bank:
         weights[:n_known] = bank.node_weights
 

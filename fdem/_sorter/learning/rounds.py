@@ -76,6 +76,8 @@ class Learner:
         self._job.begin("learning: clustering")
         tasks = by_label(training, self.trajectory, in_bands=in_bands)
         groups = split(self._job, self._whitened, old, training, n_samples, tasks)
+        if in_bands:  # One band's noise would pass for a faint unit; those wait for all bands.
+            groups = [group for group in groups if group.energy > Learning.faint_energy]
         if not groups:
             return old is None
         self._job.begin("learning: making templates")
@@ -97,7 +99,7 @@ class Learner:
         candidates = candidates_of(self._job, self.sample, trajectory, old, results, groups)
         if trajectory.is_still:
             return {template: label for template, _, label in candidates}
-        if old is None:  # One band's noise would pass for a faint unit; those wait for all bands.
+        if old is None:
             candidates = [c for c in candidates if c.template.energy > Learning.faint_energy]
         candidates = linked(whitened, trajectory, candidates, self._job.threads)
         return {template.recentred(whitened): label for template, _, label in candidates}

@@ -25,6 +25,7 @@ class Group(NamedTuple):
     label: int  # the template that has been subtracted from them, if it is one
     residual_energy: NDArray  # on each core channel, beyond noise
     stats: SpikeStats
+    energy: float  # of its mean, in the core
 
 
 def split(
@@ -58,7 +59,14 @@ def split(
             rate = n_spikes * whitened.step / n_samples
             stats = SpikeStats(n_spikes, rate, *_variation(points[part]), is_background)
             energy = _middle(_energies(residuals[part])) - len(extractor.shapes)
-            return Group(chosen[part], peak_channels[label], label, energy.clip(0), stats)
+            return Group(
+                chosen[part],
+                peak_channels[label],
+                label,
+                energy.clip(0),
+                stats,
+                _energies(points[part].mean(axis=0)).item(),
+            )
 
         units, is_left = units_among(points), np.ones(len(points), bool)
         for unit in units:

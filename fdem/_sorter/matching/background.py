@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ..core.chunks import Chunk
 from ..core.indexing import pairs_within
 from ..core.peaks import Peaks
-from ..core.trajectory import Trajectory
 from ..parameters import Features, LastRound, Mixture
 from ..preprocessing.levels import FRAME, Levels
 from ..preprocessing.windows import Placements
@@ -30,11 +29,10 @@ class Leftovers(NamedTuple):
 
 
 class Background:
-    def __init__(self, bank: TemplateBank, trajectory: Trajectory) -> None:
+    def __init__(self, bank: TemplateBank) -> None:
         self._bank, self._whitened = bank, bank.whitened
         self._extractor = FeatureExtractor(bank.whitened)
         self._channels = peak_channels_of_labels(bank.whitened, bank)
-        self._weights = trajectory.node_weights(self._channels)
 
     def claims(
         self, matcher: Matcher, x: NDArray, matches: Matches, levels: Levels
@@ -71,6 +69,7 @@ class Background:
         self,
         chunk: Chunk,
         nodes: NDArray,
+        channel_drifts: NDArray,
         x: NDArray,
         matcher: Matcher,
         spikes: Placements,
@@ -90,7 +89,7 @@ class Background:
         i, j = pairs_within(peaks(new), peaks(usual), -whitened.length, whitened.length)
         is_near = whitened.adjacent[self._channels[new.labels[i]], self._channels[usual.labels[j]]]
         times = whitened.traces.first(chunk) + whitened.offsets(new)
-        drifts = self._weights[new.labels] @ nodes
+        drifts = channel_drifts[self._channels[new.labels]]
         training = TrainingSpikes(*new, times, drifts, drifts, features[kept])
         overlapping = usual.take(np.unique(j[is_near]))
         return Leftovers(ChunkResult(chunk, nodes, nodes, overlapping, training), left[kept])

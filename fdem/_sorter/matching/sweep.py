@@ -115,8 +115,9 @@ class _ChunkMatcher:
         *,
         learns: bool,
     ) -> None:
-        self._matchers, self._background = Matchers(bank), Background(bank, trajectory)
-        self._averager, self._averaged, self._learns = averager, averaged, learns and averaged
+        self._matchers, self._background = Matchers(bank), Background(bank)
+        self._weights = trajectory.node_weights(np.arange(len(bank.whitened.channels)))
+        self._averager, self._averaged, self._learns = averager, averaged, learns and bool(averaged)
 
     def __call__(self, task: tuple[Chunk, NDArray]) -> tuple[SpikeTable, _Summary, tuple | None]:
         (chunk, nodes), bank = task, self._matchers.bank
@@ -142,7 +143,7 @@ class _ChunkMatcher:
                 matcher.snapshot.subtract(x, spikes.take(is_unusual & ~is_lost), sign=-1)
                 rest = events_beside(is_unusual)
             leftovers = self._background.leftovers(
-                chunk, nodes, x, matcher, spikes, is_unusual, rest
+                chunk, nodes, self._weights @ nodes, x, matcher, spikes, is_unusual, rest
             )
 
         is_own = whitened.is_within(chunk, spikes)

@@ -113,7 +113,7 @@ def _raster(job: Job, probe: Probe, bins: list[Chunk], spikes: list[Located]) ->
     starts = job.recording.segment_starts
     middles = [starts[part.segment] + (part.start + part.stop) / 2 for part in bins]
     times = np.repeat(middles, [len(found.depths) for found in spikes])
-    channels, depths, log_sizes = map(np.concatenate, zip(*spikes, strict=True))
+    channels, depths, log_sizes, _ = map(np.concatenate, zip(*spikes, strict=True))
     some = slice(None, None, 1 + len(times) // _MOST_DRAWN)
     columns = times[some] / job.recording.sampling_rate, depths[some], log_sizes[some]
     return np.column_stack([*columns, probe.shanks[channels[some]]]).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Where along the probe each clear spike is, and how large."""
+"""Where along the probe each clear spike is, how large, and of what shape."""
 
 import math
 from typing import NamedTuple
@@ -13,19 +13,21 @@ from ..detection.detector import aligned, find_events
 from ..parameters import Detection, Features, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS
+from ..templates.features import FeatureExtractor
 
 
 class Located(NamedTuple):
     channels: NDArray = np.empty(0, np.int16)
     depths: NDArray = np.empty(0, np.float32)  # in micrometres
     log_sizes: NDArray = np.empty(0, np.float32)
+    shapes: NDArray = np.empty((0, Features.n_shapes), np.int8)  # on the peak channel; length 127
 
 
 class Locator:
     def __init__(self, whitened: WhitenedTraces, probe: Probe) -> None:
         self._whitened, self._probe = whitened, probe
         self._around = whitened.channels[:, : Features.n_channels].copy()
-        self._start = whitened.core_start
+        self._start, self._shapes = whitened.core_start, FeatureExtractor(whitened).shapes
         # Whitening has bent the law by which a spike fades, so it is undone.
         mixing = np.array([whitened.whitener.mixing(channels) for channels in self._around])
         self._unmixing = np.linalg.pinv(mixing)
@@ -71,7 +73,8 @@ class Locator:
         norms, probe = np.maximum(np.linalg.norm(sizes, axis=1), 1e-3), self._probe
         across, along = (a[self._around[channels]] - a[channels, None] for a in (probe.x, probe.y))
         depths = probe.y[channels] + _source_offsets(sizes / norms[:, None], across, along)
-        return Located(channels.astype(np.int16), depths.astype("f4"), np.log(norms).astype("f4"))
+        columns = channels.astype(np.int16), depths.astype("f4"), np.log(norms).astype("f4")
+        return Located(*columns, np.rint(127 * own @ self._shapes.T).astype(np.int8))
 
 
 def _source_offsets(sizes: NDArray, across: NDArray, along: NDArray) -> NDArray:

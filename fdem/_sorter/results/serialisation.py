@@ -51,8 +51,6 @@ def from_arrays(
     whitened = WhitenedTraces(traces, top_hz, whitener, usual)
     whitened.place(Neighbours(arrays["adjacent"], arrays["nearest"], arrays["in_group"]))
     units = UnitMap(*(arrays[f"units/{name}"] for name in UnitMap._fields))
-    if units.numbers.max() >= len(units.numbers):
-        raise ValueError("this sorting has more units than templates, so is damaged; sort afresh")
     if "knots" not in arrays:
         return TemplateBank(whitened, list(_before_format_3(arrays)), np.zeros(1), None), units
     names = ("ranks", "temporal", "footprints", "errors", "counts", "depths")

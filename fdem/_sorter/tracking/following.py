@@ -12,11 +12,20 @@ from ..matching.matcher import Matcher
 from ..matching.refinement import correction
 from ..motion.localisation import Located, Locator
 from ..motion.registration import register
-from ..parameters import Features, Learning, Online, Registration, Tracking
+from ..parameters import (
+    Features,
+    Learning,
+    Linking,
+    Metrics,
+    Online,
+    Tracking,
+)
 from ..preprocessing.windows import Placements
 from ..templates.bank import Residuals, TemplateBank
 from ..templates.raw_peaks import RawPeaks
-from .transfer import along, best_knot, landmarks
+from .transfer import along, best_knot, gains_at, landmarks
+
+_MOST_JUDGES = 32  # templates, so that trying every shift takes no longer on a wide probe
 
 
 class Follower:
@@ -27,7 +36,7 @@ class Follower:
     ) -> None:
         """`last` is the displacement at that end, if the probe moved; `channels` are the usual."""
         self._probe = None if bank.is_over_time else probe
-        self._nodes = bank.knots[-1:]
+        self._nodes, self.fit = bank.knots[-1:], np.nan
         if self._probe:
             self._known, self._locator = (
                 landmarks(bank, self._probe),
@@ -35,35 +44,62 @@ class Follower:
             )
             knots = knots_between(bank.knots[0] - Online.reach_um, bank.knots[-1] + Online.reach_um)
             bank = along(bank, self._probe, knots)
+            largest = sorted(bank.templates, key=lambda t: -t.energy * t.stats.rate)[:_MOST_JUDGES]
+            self._judges = TemplateBank(bank.whitened, largest, knots, self._probe)
             self._nodes = np.zeros(len(self._probe.node_depths)) if last is None else last
         self.bank = copy.copy(bank)
-        self.bank.footprints = bank.footprints.copy()
+        self._learned, self.bank.footprints = bank, bank.footprints.copy()
+        self.bank.errors = bank.errors.copy()
         self._raw_peaks, self._channels = RawPeaks(self.bank), channels
         self._renew()
+
+    @property
+    def displacement_um(self) -> float:
+        return float(np.median(self._nodes)) if self._probe else np.nan
+
+    @property
+    def is_lost(self) -> bool:
+        return self.fit < 1 - 2 * Metrics.most_errors
 
     def register(self, chunk: Chunk) -> bool:
         """Find where the signal starts, from all of it so far. False if that does not tell."""
         if (x := self.bank.whitened.traces_of(chunk)) is None:
             return False
+        nodes = self._nodes
         if self._probe:
-            bins = (found for _, found in self._locator.by_bin(chunk, x))
-            spikes = Located(*map(np.concatenate, zip(*bins, strict=True)))
-            _, rigid, sd = register(self._probe, [spikes], np.ones(1, bool), self._known)
-            if (
-                len(spikes.depths) < Online.register_spikes
-                or np.median(sd) > Registration.unsure_um
-            ):
+            if (found := self._displacement(self._probe, chunk, x)) is None:
                 return False
-            self._nodes = np.where(sd[0] < np.inf, rigid[0], self._nodes)
+            nodes = found
         elif self.bank.is_over_time:
-            self._nodes = self.bank.knots[[best_knot(self.bank, x)]]
+            nodes = self.bank.knots[[best_knot(self._learned, x)]]
+        if np.abs(nodes - self._nodes).max() > Linking.band_um:  # they were bent to other cells
+            self.bank.footprints[:], self.bank.errors[:] = (
+                self._learned.footprints,
+                self._learned.errors,
+            )
+        self._nodes, self.fit = nodes, np.nan
         self._renew()
         return True
 
-    def observe(self, x: NDArray, spikes: Placements, own: Placements) -> None:
-        """x loses all its `spikes`; its `own` are those that no other piece will count."""
-        if len(own.ticks):
-            self.matcher.snapshot.subtract(x, spikes)
+    def _displacement(self, probe: Probe, chunk: Chunk, x: NDArray) -> NDArray | None:
+        """The map of spikes has its guess, and the largest templates choose among all shifts."""
+        bins = (found for _, found in self._locator.by_bin(chunk, x))
+        spikes = Located(*map(np.concatenate, zip(*bins, strict=True)))
+        if len(spikes.depths) < Online.register_spikes:
+            return None
+        _, rigid, sd = register(probe, [spikes], np.ones(1, bool), self._known)
+        guess, knots = np.where(sd[0] < np.inf, rigid[0], self._nodes), self._learned.knots
+        shifts = np.append(np.median(guess), np.arange(knots[0], knots[-1], Linking.band_um))
+        gains = gains_at(self._judges, x, shifts)
+        is_far = np.abs(shifts - (best := shifts[gains.argmax()])) > 2 * Linking.band_um
+        if gains[is_far].max(initial=0) > (1 - Metrics.most_wrong) * gains.max():
+            return None
+        return guess if abs(best - shifts[0]) <= Linking.band_um else np.full(len(guess), best)
+
+    def observe(self, x: NDArray, own: Placements, is_lost: NDArray) -> None:
+        """x has had its spikes subtracted. No other piece will count its `own`."""
+        self._lost_energy += self.matcher.terms["energy"][own.labels[is_lost]].sum()
+        if len((own := own.take(~is_lost)).ticks):
             left = self.matcher.snapshot.residuals(x, own)
             for total, more in zip(self._left[1:], left[1:], strict=True):
                 total[left.labels] += more
@@ -76,9 +112,14 @@ class Follower:
         counts = np.maximum(left.n_spikes, 1)[:, None, None]
         means = snapshot.footprints + left.sums / (left.weights[:, None] + 1e-12)
         change = means * left.amplitudes[:, None, None] / counts - bank.at(self._nodes).footprints
+        self.fit = self._fit(change)
         # A running mean. Faint templates would wander off after noise, and so stay as they are.
         weights = left.weights.min(axis=1) * (self.matcher.terms["energy"] > Learning.faint_energy)
-        change *= (weights / (weights + Tracking.memory))[:, None, None]
+        # A footprint that was guessed counts for only as many spikes as would make such an error.
+        worth = snapshot.footprints[0].size / (snapshot.guessed + 1e-6)
+        change *= (weights / (weights + np.minimum(worth, Tracking.memory)))[:, None, None]
+        usual = bank.errors[np.arange(len(bank)), bank.usual_knots, None]
+        bank.errors -= (weights / (weights + worth))[:, None] * np.maximum(bank.errors - usual, 0)
         whitened = bank.whitened
         is_heard = snapshot.footprints.any(axis=1)
         is_heard[:, : Features.n_channels] |= whitened.in_group[
@@ -87,10 +128,23 @@ class Follower:
         bank.footprints += (change * is_heard[:, None])[:, None]
         self._renew()
 
+    def _fit(self, change: NDArray) -> float:
+        """The share of the clear spikes' energy that the templates explain, beyond the noise."""
+        terms, left = self.matcher.terms, self._left
+        counts = left.n_spikes * (terms["energy"] > Learning.faint_energy)
+        energy = counts @ terms["energy"]
+        if energy + self._lost_energy < Metrics.fewest_spikes * Learning.faint_energy:
+            return np.nan
+        is_heard = self.matcher.snapshot.footprints.any(axis=1, keepdims=True)
+        noise = self.bank.ranks * is_heard.sum(axis=(1, 2)) / np.maximum(counts, 1)
+        wrong = np.square(change * is_heard).sum(axis=(1, 2)) - noise
+        return float(np.clip((energy - counts @ wrong) / (energy + self._lost_energy), 0, 1))
+
     def _renew(self) -> None:
         self.matcher = Matcher(self.bank.at(self._nodes))
         self.peaks = self._raw_peaks.at(self.matcher.snapshot.footprints, self._channels)
         self.matcher.snapshot.columns(None)  # now, and not within a push
         size, rank, width = self.matcher.snapshot.footprints.shape
         shapes = (size, rank, width), (size, width), size, size
+        self._lost_energy = 0.0  # of the spikes that the background took
         self._left = Residuals(np.arange(size), *map(np.zeros, shapes))

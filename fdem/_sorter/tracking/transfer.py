@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.chunks import Chunk
 from ..core.job import Job
 from ..core.probe import Probe
 from ..core.trajectory import Trajectory
@@ -14,34 +15,46 @@ from ..learning.sample import Sample
 from ..matching.matcher import Matcher
 from ..motion.estimation import estimate_motion, over_time, seems_to_move
 from ..motion.localisation import Located, Locator
-from ..parameters import Tracking
-from ..templates.bank import TemplateBank
+from ..parameters import Learning, Tracking
+from ..templates.bank import Snapshot, TemplateBank
 from ..templates.footprints import Observed
 from .footprints import track
+from .recognition import fits
 
 
-def transferred(job: Job, bank: TemplateBank) -> tuple[TemplateBank, Trajectory]:
-    """The same templates, with footprints for every drift of the job's recording."""
+def transferred(job: Job, bank: TemplateBank) -> tuple[TemplateBank, Trajectory] | None:
+    """The same templates, with footprints for every drift of the job's recording; or None if they
+    do not fit it. That is judged before they adapt, as they would adapt to any cell.
+    """
     whitened, trajectory = bank.whitened, Trajectory.still(job.chunks)
-    if not job.follows_motion:
-        return bank, trajectory
     sample = Sample(job, whitened, trajectory)
+
+    def fit(trajectory: Trajectory, bank: TemplateBank, chunks: list[Chunk]) -> bool:
+        return fits(bank, collect_everywhere(job, sample, trajectory, bank, chunks))
+
+    if not job.follows_motion:
+        return (bank, trajectory) if fit(trajectory, bank, sample.chunks) else None
     probe = bank.probe or Probe.of(job.positions, job.groups, whitened.traces.channels)
     if probe and not bank.is_over_time:
         known = landmarks(bank, probe)
         if bank.probe or seems_to_move(job, whitened, probe, sample.read, known):
             trajectory = estimate_motion(job, whitened, probe, known).covering(bank.knots)
-            moved = along(bank, probe, trajectory.knots)
-            return track(job, Sample(job, whitened, trajectory), trajectory, moved, start=0)
+            moved, sample = along(bank, probe, trajectory.knots), Sample(job, whitened, trajectory)
+            if not fit(trajectory, moved, job.live_chunks.first(Learning.first_round_s)):
+                return None
+            return track(job, sample, trajectory, moved, start=0)
     if not bank.is_over_time:
         results = collect_everywhere(job, sample, trajectory, bank, sample.chunks)
         if not changes_over_time(bank, results):
-            return bank, trajectory
+            return (bank, trajectory) if fits(bank, results) else None
     trajectory = over_time(job)
     sample = Sample(job, whitened, trajectory)
     first = next(filter(lambda x: x is not None, map(sample.read, sorted(sample.chunks))), None)
     start = len(bank.knots) - 1 if first is None else best_knot(bank, first)
-    return track(job, sample, trajectory, started_from(bank, start, trajectory.knots), start=0)
+    bank = started_from(bank, start, trajectory.knots)
+    if not fit(trajectory, bank, sorted(sample.chunks)[:2]):
+        return None
+    return track(job, sample, trajectory, bank, start=0)
 
 
 def landmarks(bank: TemplateBank, probe: Probe) -> Located:
@@ -54,7 +67,9 @@ def landmarks(bank: TemplateBank, probe: Probe) -> Located:
         waveforms = template.waveforms_at(bank.knots, drifts)
         found = locator.of_waveforms(template.peak_channel, waveforms)
         scatter = rng.normal(0, template.stats.amplitude_sd, len(drifts))
-        parts.append(Located(found.channels, found.depths - drifts, found.log_sizes + scatter))
+        parts.append(
+            found._replace(depths=found.depths - drifts, log_sizes=found.log_sizes + scatter)
+        )
     return Located(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -77,13 +92,16 @@ def started_from(bank: TemplateBank, knot: int, times: NDArray) -> TemplateBank:
 
 
 def best_knot(bank: TemplateBank, x: NDArray) -> int:
-    """The one at which the templates leave least of the whitened traces x."""
-    left, levels = [], bank.whitened.levels(x)
-    for knot in range(len(bank.knots)):
-        snapshot, residual = bank.at_knots(knot), x.copy()
+    return int(gains_at(bank, x, bank.knots).argmax())
+
+
+def gains_at(bank: TemplateBank, x: NDArray, drifts: NDArray) -> NDArray:
+    """Twice the log odds that the templates gain on the whitened traces x, at each of these."""
+    gains, levels = [], bank.whitened.levels(x)
+    for drift in drifts:
+        snapshot, residual = Snapshot(bank, np.full(len(bank), drift)), x.copy()
         spikes = (matcher := Matcher(snapshot)).match(x, levels).spikes
         snapshot.subtract(residual, spikes)
-        left.append(
-            np.square(residual).sum(dtype=float) + matcher.terms["penalty"][spikes.labels].sum()
-        )
-    return int(np.argmin(left))
+        taken = np.square(x).sum(dtype=float) - np.square(residual).sum(dtype=float)
+        gains.append(taken - matcher.terms["penalty"][spikes.labels].sum())
+    return np.array(gains)

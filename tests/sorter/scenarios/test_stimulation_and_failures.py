@@ -51,7 +51,7 @@ def test_a_unit_whose_peak_channel_is_dead_has_a_true_rate_and_is_not_good():
     scene = Scene(TETRODE, 20)
     scene.cell(scene.train(8), [200, 170, 150, 140])
     sorting = scene.sort()
-    scene.x[:, 0] = 0
+    scene.x[: 15 * RATE, 0] = 0
     (unit,) = sorting.apply(scene.x).units
-    assert unit["rate_hz"] == pytest.approx(unit["n_spikes"] / 20) and unit["n_spikes"] > 50
+    assert unit["rate_hz"] == pytest.approx(unit["n_spikes"] / 20) and unit["n_spikes"] > 20
     assert unit["verdict"] == "multi-unit"

@@ -1,0 +1,199 @@
+"""Which units of two sessions are one cell, and how far the probe has moved between them.
+
+As in record linkage (Fellegi and Sunter 1969), a pair's odds are the density of its differences if
+it is one cell over that if it is two. Pairs within one session show what two cells look like, and
+EM finds what one does, from a prior. A cell has one partner at most, and belief propagation gives
+the probabilities under that rule (Williams and Lau 2014).
+
+Each shift of the probe is a hypothesis, and so is that the sessions share no cell at all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+from scipy.special import expit, logsumexp
+
+from ..parameters import Identity, Linking, Mixture, Registration
+from .signatures import Signatures
+
+_FREEDOM = 4  # of the Student-t densities: few, as cells now and then change a lot
+_LOG_DISTANCES = np.linspace(-10, 1.5, 116)
+_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the cells that the two sessions may share, equally likely
+_N_STEPS = 6
+_MOST_REGISTERED = 128  # units, which show a shift as well as more would
+
+
+class Links(NamedTuple):
+    a: NDArray = np.empty(0, np.intp)  # units of the one session
+    b: NDArray = np.empty(0, np.intp)  # and their possible partners in the other
+    probabilities: NDArray = np.empty(0)
+    shift_um: float = np.nan  # of the second session's cells along y, unless nothing shows it
+
+
+class Pairs(NamedTuple):
+    a: NDArray
+    b: NDArray
+    differences: NDArray  # (pairs, 4): in y, x and log size, and the log distance of the shapes
+
+    def take(self, which: NDArray) -> "Pairs":
+        return Pairs(*(column[which] for column in self))
+
+
+class Strangers:
+    """The densities of the differences between two cells that are neighbours."""
+
+    def __init__(self, sessions: list[Signatures]) -> None:
+        seen = []
+        for own in sessions:
+            pairs = _pairs(own, own, np.ones(len(own.shanks), bool), np.ones(len(own.shanks), bool))
+            seen.append(pairs.differences[pairs.a < pairs.b])
+        differences, prior = np.concatenate(seen), Identity.prior_pairs
+        # Few pairs say little, so a broad guess counts for some more.
+        squares = (differences[:, 1:3] ** 2).sum(axis=0) + prior * (
+            3 * np.array(Identity.spreads[1:])
+        ) ** 2
+        self._spreads = np.sqrt(squares / (len(differences) + prior))
+        counts = np.histogram(
+            differences[:, 3], len(_LOG_DISTANCES), (_LOG_DISTANCES[0], _LOG_DISTANCES[-1])
+        )[0]
+        blur = _student(_LOG_DISTANCES[:, None] - _LOG_DISTANCES, 1 / 3)
+        guess = _student(_LOG_DISTANCES - np.log(Identity.stranger_distance), 1)
+        density = (np.exp(blur) @ counts + prior * np.exp(guess)) / (len(differences) + prior)
+        self._of_distances = np.log(density)
+
+    def log_densities(self, differences: NDArray) -> NDArray:
+        """(pairs, 3): of those in x, in size and in shape."""
+        of_shape = np.interp(differences[:, 3], _LOG_DISTANCES, self._of_distances)
+        return np.column_stack([_student(differences[:, 1:3], self._spreads), of_shape])
+
+
+def link(a: Signatures, b: Signatures, strangers: Strangers, shank: int, span_um: float) -> Links:
+    """On one shank, which is this long; or 0, if the units have no places."""
+    is_a, is_b = (own.shanks == shank for own in (a, b))
+    pairs = _pairs(a, b, is_a, is_b)
+    traits = np.array([span_um > 0] * 2 + [True] * 2)
+    # Without places, each unit has as rivals those that share a channel with it.
+    rivals = is_b.sum() / span_um if span_um else np.bincount(pairs.a)[pairs.a]
+    of_two = strangers.log_densities(pairs.differences)[:, traits[1:]].sum(axis=1) + np.log(rivals)
+
+    def log_ratios(differences: NDArray, one: _OneCell) -> NDArray:
+        return _student(differences - one.centres, one.spreads)[:, traits].sum(axis=1) - of_two
+
+    priors = [_prior(1), _prior(Identity.unchanged)]
+    at_best = np.array([log_ratios(pairs.differences * [0, 1, 1, 1], one) for one in priors])
+    is_possible = at_best.max(axis=0) > np.log(Mixture.background_share)
+    n_units = int(min(np.sum(is_a & a.usable), np.sum(is_b & b.usable)))
+    step = 1 + n_units // _MOST_REGISTERED
+    if not (some := is_possible & (pairs.a % step == 0)).any():
+        return Links()
+    prior, is_related = _registered(
+        pairs.take(some), at_best[:, some], priors, n_units // step, span_um > 0
+    )
+    is_possible &= np.abs(pairs.differences[:, 0] - prior.centres[0]) < Linking.reach_um
+    pairs, of_two = pairs.take(is_possible), of_two[is_possible]
+    if not is_possible.any():
+        return Links()
+    one, share, differences = prior, 0.5, pairs.differences.copy()
+    at_edge = a.at_edge[pairs.a] | b.at_edge[pairs.b]
+    for _ in range(_N_STEPS):
+        odds = np.exp(log_ratios(differences, one))
+        if at_edge.any():
+            cut_off = log_ratios(
+                differences, _prior(1 / np.sqrt(Identity.unchanged), one.centres[0])
+            )
+            odds = np.where(at_edge, (odds + np.exp(cut_off)) / 2, odds)
+        odds *= share / (1 - share) ** 2
+        probabilities = _one_to_one(pairs, odds)
+        weights = probabilities[:, None] * _pulls(differences - one.centres, one.spreads)
+        share = (probabilities.sum() + 1) / (n_units + 2)
+        one = prior.updated(differences, weights, probabilities.sum())
+        if span_um:
+            moves = pairs.differences[:, 0]
+            bends = _bend(a.traits[pairs.a, 0], moves - one.centres[0], weights[:, 0])
+            differences[:, 0] = moves - bends
+    shift = one.centres[0] if is_related > 0.5 else np.nan
+    return Links(pairs.a, pairs.b, is_related * probabilities, shift)
+
+
+class _OneCell(NamedTuple):
+    """The densities of the differences between two sessions' units of one cell."""
+
+    centres: NDArray
+    spreads: NDArray
+
+    def updated(self, differences: NDArray, weights: NDArray, n_pairs: float) -> "_OneCell":
+        centres = ((weights * differences).sum(axis=0) + self.centres) / (weights.sum(axis=0) + 1)
+        squares = (weights * (differences - centres) ** 2).sum(axis=0)
+        squares += Identity.prior_pairs * self.spreads**2
+        return _OneCell(centres, np.sqrt(squares / (n_pairs + Identity.prior_pairs)))
+
+
+def _prior(scale: float, shift_um: float = 0) -> _OneCell:
+    """For cells that change this many times as much as from day to day. Distances go as squares."""
+    centres = np.array([shift_um, 0, 0, np.log(Identity.distance * scale**2)])
+    return _OneCell(centres, np.append(scale * np.array(Identity.spreads), 1))
+
+
+def _pairs(a: Signatures, b: Signatures, is_a: NDArray, is_b: NDArray) -> Pairs:
+    """Those that are within reach, and share a channel or a shank."""
+    similarity = a.shapes @ b.shapes.T
+    similarity = similarity.toarray() if issparse(similarity) else similarity
+    is_near = np.abs(b.traits[:, 0] - a.traits[:, :1]) <= Identity.reach_um
+    is_near &= (similarity != 0) & (a.shanks[:, None] == b.shanks) & is_a[:, None] & is_b
+    i, j = np.nonzero(is_near)
+    distances = np.log(np.maximum(1 - similarity[i, j], Identity.distance * Identity.unchanged**2))
+    return Pairs(i, j, np.column_stack([b.traits[j] - a.traits[i], distances]))
+
+
+def _registered(
+    pairs: Pairs, at_best: NDArray, priors: list[_OneCell], n_units: int, moves: bool
+) -> tuple[_OneCell, float]:
+    """The likeliest prior, with its shift; and the probability that the sessions share cells at
+    about that one. `at_best` (priors, pairs) are the log ratios at each pair's own shift.
+    """
+    reach = Identity.reach_um * moves
+    shifts, fits = np.arange(-reach, reach + 1, Registration.bin_um), []
+    starts = np.flatnonzero(np.diff(pairs.a, prepend=-1))
+    offsets = (pairs.differences[:, :1].astype(np.float32) - shifts.astype(np.float32)) ** 2
+    for one, ratios in zip(priors, np.exp(at_best).astype(np.float32), strict=True):
+        stretch = 1 + offsets / np.float32(_FREEDOM * one.spreads[0] ** 2)
+        by_unit = np.add.reduceat(ratios[:, None] / (stretch**2 * np.sqrt(stretch)), starts)
+        fit = [
+            np.log1p(by_unit * p / (1 - p)).sum(axis=0) + n_units * np.log1p(-p) for p in _SHARES
+        ]
+        fits.append(logsumexp(fit, axis=0) - np.log(len(_SHARES) * len(priors)))
+    prior = _student(shifts, Registration.break_um)
+    evidence = np.array(fits) + prior - logsumexp(prior)
+    best, shift = np.unravel_index(evidence.argmax(), evidence.shape)
+    is_near = np.abs(shifts - shifts[shift]) <= 3 * Identity.spreads[0]
+    others = logsumexp(np.append(evidence[:, ~is_near], 0))
+    one = priors[best]._replace(centres=np.append(shifts[shift], priors[best].centres[1:]))
+    return one, expit(logsumexp(evidence[:, is_near]) - others)
+
+
+def _one_to_one(pairs: Pairs, odds: NDArray) -> NDArray:
+    free = np.ones(len(odds))  # for each pair, the belief that its b has no other partner
+    for _ in range(3 * _N_STEPS):
+        claims = odds / (
+            1 + np.maximum(np.bincount(pairs.a, odds * free)[pairs.a] - odds * free, 0)
+        )
+        free = 1 / (1 + np.maximum(np.bincount(pairs.b, claims)[pairs.b] - claims, 0))
+    return odds * free / (1 + np.bincount(pairs.a, odds * free)[pairs.a])
+
+
+def _bend(depths: NDArray, left: NDArray, weights: NDArray) -> NDArray:
+    """How far the cells around each depth moved beyond the shank's shift, shrunk towards 0."""
+    nodes = np.arange(depths.min(), depths.max() + 1, Registration.node_spacing_um)
+    near = weights * np.exp(-0.5 * ((depths - nodes[:, None]) / Registration.node_spacing_um) ** 2)
+    return np.interp(depths, nodes, near @ left / (near.sum(axis=1) + Identity.prior_pairs))
+
+
+def _student(x: NDArray | float, scale: NDArray | float) -> NDArray:
+    """The log density. 3 / 8 is its constant for four degrees of freedom."""
+    return np.log(3 / 8 / scale) - (_FREEDOM + 1) / 2 * np.log1p((x / scale) ** 2 / _FREEDOM)
+
+
+def _pulls(x: NDArray, scale: NDArray) -> NDArray:
+    return (_FREEDOM + 1) / (_FREEDOM + (x / scale) ** 2)

@@ -1,0 +1,85 @@
+"""Whether earlier templates still fit; and if not, which fresh units are the earlier ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.indexing import members
+from ..core.job import Job
+from ..core.probe import Probe
+from ..core.spike_table import Outcome, Waveforms
+from ..learning.mixture import excess_distance
+from ..matching.training_spikes import (
+    ChunkResult,
+    TrainingSpikes,
+    joined_spikes,
+    peak_channels_of_labels,
+)
+from ..parameters import Learning, Metrics
+from ..preprocessing.survey import Survey
+from ..templates.bank import TemplateBank
+from ..templates.features import FeatureExtractor
+from .cells import cells_of
+from .epochs import renumbered, shifted, signatures
+from .signatures import Signatures
+
+
+class Known(NamedTuple):
+    """An earlier sorting's units, on the channels of the recording."""
+
+    waveforms: Waveforms
+    signatures: Signatures
+    probe: Probe | None
+
+
+def fits(bank: TemplateBank, results: list[ChunkResult]) -> bool:
+    """Unless clear spikes have no template, or some template's spikes would make another."""
+    if not results:
+        return True
+    training, channels = joined_spikes(results), peak_channels_of_labels(bank.whitened, bank)
+    noise = FeatureExtractor(bank.whitened).freedom[channels]
+    # Spikes that lack a channel say nothing of their templates.
+    is_whole = np.count_nonzero(training.features, axis=(1, 2)) >= noise[training.labels]
+    training = TrainingSpikes(*(column[is_whole] for column in training))
+    energies = np.square(training.features).sum(axis=(1, 2)) - noise[training.labels]
+    n_new = np.sum((training.labels >= len(bank)) & (energies > 2 * Learning.faint_energy))
+    n_clear = n_new
+    for u, own in enumerate(members(training.labels, len(bank))):
+        if (energy := np.array(bank.templates[u].energy)) < 2 * Learning.faint_energy:
+            continue
+        n_clear += len(own)
+        if len(own) >= Metrics.fewest_spikes:
+            left = np.square(training.features[own].mean(axis=0)).sum() - noise[u] / len(own)
+            in_size = (training.amplitudes[own].mean() - 1) ** 2
+            if excess_distance(left / energy, in_size, energy, np.full(2, len(own))) > 0:
+                return False
+    return bool(n_new < max(Metrics.fewest_spikes, Metrics.most_wrong * n_clear))
+
+
+def recognised(job: Job, fresh: Outcome, known: Known, survey: Survey) -> Outcome:
+    """With the known units' numbers and waveforms. The spikes of other cells join no unit."""
+    values, channels = fresh.waveforms
+    placed = fresh._replace(waveforms=Waveforms(values, survey.traces.channels[channels]))
+    own = signatures(job, placed, known.probe)
+    own.traits[:, 2] -= np.log(np.median(survey.noise))
+    cells = cells_of([known.signatures, own], known.probe)
+    n_known = len(cells.numbers[0])  # whose cells have their own numbers
+    numbers = np.where(cells.numbers[1] < n_known, cells.numbers[1], -1)
+    errors, fades = np.zeros(n_known + 1), np.zeros(n_known + 1, bool)
+    errors[numbers], fades[numbers] = (
+        np.maximum(fresh.errors, 1 - cells.probabilities[1]),
+        fresh.fades,
+    )
+    motion, shifts = fresh.motion, np.nan_to_num(cells.shifts_um[1])
+    probe = Probe.of(job.positions, job.groups, survey.traces.channels)
+    if probe and job.follows_motion and shifts.any():
+        motion = shifted(job, motion, probe, shifts)
+    if (numbers < 0).all():
+        job.notes.append(
+            "No shift of the probe makes this recording's waveforms agree with the earlier units. "
+            "It may be of another animal, or of other sites; sort it afresh."
+        )
+    elif n_new := np.sum(numbers < 0):
+        job.remarks.append(f"The spikes of {n_new} cells that are none of the units have unit -1.")
+    spikes = renumbered(fresh, numbers).spikes
+    return Outcome(spikes, known.waveforms, {}, motion, fades[:-1], errors[:-1])

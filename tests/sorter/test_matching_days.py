@@ -1,0 +1,162 @@
+"""The same cells on several days: matched afterwards, by `apply`, in one sort, or live."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cells import RATE, TETRODE, Scene, columns, says
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fdem
+from fdem._command.main import main
+from fdem._simulation import accuracies
+
+PROBE, SHIFTS = columns(32), (0, 14, -45)
+PRESENT = ([*range(8)], [0, 1, 2, 3, 5, 6, 7, 8], [1, 2, 3, 4, 5, 6, 8, 9])  # cell 4 skips a day
+
+
+def day(k, shift, present, animal=0, seconds=15):
+    """Each cell has its place, size and shape, and moves and grows a little from day to day."""
+    scene, cells = Scene(PROBE, seconds, [animal, k]), np.random.default_rng(animal)
+    for cell, y in enumerate(
+        cells.permutation(np.linspace(70, 260, 10)) + cells.uniform(-10, 10, 10)
+    ):
+        x, peak, ms, rebound = cells.uniform([-5, 120, 0.1, 0.1], [25, 280, 0.3, 0.6])
+        place = scene.rng.normal([x, y + shift], 1.5)
+        if cell in present:
+            sizes = scene.field(place, peak * scene.rng.lognormal(0, 0.1), 30)
+            scene.cell(scene.train(8), sizes, ms=ms, rebound=rebound)
+    return scene
+
+
+@pytest.fixture(scope="module")
+def days():
+    scenes = [day(k, *plan) for k, plan in enumerate(zip(SHIFTS, PRESENT, strict=True))]
+    return scenes, [scene.sort() for scene in scenes]
+
+
+def test_cells_keep_one_number_through_shifts_and_absences(days, tmp_path):
+    tracks, numbers = fdem.match_units(days[1]), {}
+    for k, (scene, sorting) in enumerate(zip(*days, strict=True)):
+        own = tracks.table[tracks.table["session"] == k]
+        assert own["unit"].tolist() == list(range(len(sorting.units)))
+        for cell, unit in zip(PRESENT[k], scene.scores(sorting)[1], strict=True):
+            numbers.setdefault(cell, set()).add(own["cell"][unit])
+    assert (
+        all(len(own) == 1 for own in numbers.values()) and len(set().union(*numbers.values())) == 10
+    )
+    assert_allclose(tracks.shifts_um[:, 0], SHIFTS, atol=3)
+    assert 0 < tracks.expected_false_share < 0.05
+    tracks.save(tmp_path)
+    assert_array_equal(fdem.load(tmp_path).table, tracks.table)
+
+
+def test_another_animal_has_no_links_and_no_good_unit(days):
+    other = day(0, 0, range(10), animal=1)
+    with pytest.warns(UserWarning, match="session 0, 1 shares no cell"):
+        tracks = fdem.match_units([days[1][0], other.sort()])
+    assert np.bincount(tracks.table["cell"]).max() == 1 and np.isnan(tracks.shifts_um[1]).all()
+    with pytest.warns(UserWarning):
+        applied = days[1][0].apply(other.x)
+    assert set(applied.units["verdict"]) == {"absent"} and says(applied, "another animal")
+
+
+def test_tetrodes_and_sortings_of_earlier_releases_are_matched():
+    scenes = [Scene(TETRODE, 15, seed) for seed in range(2)]
+    for k, scene in enumerate(scenes):
+        for sizes in [[200, 90, 60, 40], [50, 160, 40, 120], [60, 50, 190, 90], [70, 40, 60, 210]][
+            k : k + 3
+        ]:
+            scene.cell(scene.train(8), np.multiply(sizes, scene.rng.lognormal(0, 0.05, 4)))
+    tracks = fdem.match_units([scene.sort() for scene in scenes])
+    assert tracks.table["cell"].tolist() == [0, 1, 2, 1, 2, 3] and tracks.shifts_um.shape == (2, 0)
+    for name in ("format1/auto", "format2/probe", "format3/displacement"):
+        cells = fdem.match_units([Path(__file__).parents[1] / "saved" / name] * 2).table["cell"]
+        assert_array_equal(*np.split(cells, 2))
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"sampling_rate": 20_000}, "a rate of 20000 Hz"),
+        ({"_n_channels": 4}, "4 channels"),
+        ({"parameters": {"channel_positions": 2 * PROBE, "band_hz": [300, 5000]}}, "positions"),
+    ],
+)
+def test_sortings_that_are_not_alike_are_refused(days, change, fault):
+    with pytest.raises(ValueError, match=f"session 1 has .*{fault}"):
+        fdem.match_units([days[1][0], dataclasses.replace(days[1][1], **change)])
+
+
+@pytest.mark.parametrize("wrong", ["folder", [], [1, 2]])
+def test_what_is_no_list_of_sortings_is_refused(wrong):
+    with pytest.raises(ValueError, match="Sorting"):
+        fdem.match_units(wrong)
+
+
+def test_the_command_writes_a_table_and_a_report(days, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for k, sorting in enumerate(days[1]):
+        sorting.save(f"day{k}")
+    assert main(["match", "day0", "day1", "day2", "--out", "cells"]) == 0
+    rows = np.loadtxt("cells/cells.csv", delimiter=",", skiprows=1)
+    assert_array_equal(rows[:, 2], fdem.match_units(days[1]).table["cell"])
+    assert Path("cells/report.html").read_text().count("<figure") == 9
+    assert main(["match", "day0", "day1", "--out", "day1", "--overwrite"]) == 1
+    assert "holds one of the sortings" in capsys.readouterr().err
+
+
+def test_apply_keeps_the_numbers_and_gives_new_cells_none(days):
+    (first, _, third), (sorting, *_) = days
+    with pytest.warns(UserWarning, match="lie -4|not found"):
+        again = sorting.apply(third.x)
+    was, (scores, now) = first.scores(sorting)[1], third.scores(again)
+    assert scores[:6].min() > 0.95 and (now[:6] == was[1:7]).all()
+    assert again.units["verdict"][was[[0, 7]]].tolist() == ["absent"] * 2
+    assert np.sum(again.labels < 0) == pytest.approx(sum(map(len, third.trains[6:])), rel=0.05)
+    assert_array_equal(again.templates, sorting.templates)
+
+
+@pytest.mark.parametrize("files", [True, False], ids=["between files", "within a file"])
+def test_days_sorted_together_have_a_unit_for_each_cell(files):
+    scenes = [day(0, 0, PRESENT[0]), day(1, -45, PRESENT[2])]
+    traces = [scene.x for scene in scenes]
+    sorting = scenes[0].sort(traces if files else np.vstack(traces))
+    (a, first), (b, second) = (scene.truth() for scene in scenes)
+    truth = np.append(a, b + 15 * RATE), np.append(first, np.take(PRESENT[2], second))
+    assert accuracies(*truth, sorting.times, sorting.labels, 7)[0].min() > 0.9
+    assert np.diff(sorting.motion.displacement_um[[0, -1], 1]) == pytest.approx(-45, abs=4)
+
+
+def pushed(sorter, x):
+    parts = [sorter.push(chunk) for chunk in np.array_split(x, len(x) // 1500)]
+    return fdem.LiveSpikes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def test_the_live_sorter_notices_a_jump_and_finds_its_place_again(days):
+    (first, *_), (sorting, *_) = days
+    sorter, later = fdem.OnlineSorter(sorting), day(0, 36, PRESENT[0], seconds=12)
+    pushed(sorter, first.x[: 5 * RATE])
+    assert sorter.fit > 0.95 and abs(sorter.displacement_um) < 2
+    with pytest.warns(UserWarning, match="no longer fit"):
+        found = pushed(sorter, later.x)
+    assert sorter.fit > 0.9 and sorter.displacement_um == pytest.approx(36, abs=4)
+    times, labels = later.truth()
+    is_late, is_found_late = times > 7 * RATE, found.times > 12 * RATE
+    late = found.times[is_found_late] - 5 * RATE, found.labels[is_found_late]
+    scores, numbers = accuracies(times[is_late], labels[is_late], *late, 7)
+    assert np.median(scores) > 0.9 and np.mean(numbers == first.scores(sorting)[1]) > 0.8
+
+
+def test_the_live_sorter_warns_of_another_gain(days):
+    with pytest.warns(UserWarning, match="check the gain"):
+        pushed(fdem.OnlineSorter(days[1][0]), days[0][0].x[: 2 * RATE] * 0.195)
+
+
+def test_a_session_of_nothing_but_a_clock_is_named_as_that():
+    x = np.random.default_rng(0).normal(size=(90_000, 4))
+    x[1000::900, 0] -= 40
+    with pytest.warns(UserWarning, match="session 0, 1 has no unit but noise"):
+        tracks = fdem.match_units([fdem.sort_spikes(x, RATE)] * 2)
+    assert tracks.table["cell"].tolist() == [0, 1]
