@@ -26,6 +26,7 @@ from .results.serialisation import from_arrays
 from .results.spikes import given_positions
 from .sorting import Sorting
 from .tracking.following import Follower
+from .tracking.intruders import Intruders
 
 
 class LiveSpikes(NamedTuple):
@@ -151,7 +152,7 @@ class OnlineSorter:
         self._renewal: _Renewal | None = None  # first, so that a copy waits for it
         self._whitened, self._follower = bank.whitened, None
         self._whitened.narrow_margins()
-        self._background = Background(bank)
+        self._background, self._intruders = Background(bank), Intruders()
         self._state, self._faults, self._register_from = (np.nan, np.nan), set[str](), 0
         if source.parameters.get("motion") == "off":
             self._matcher = Matcher(bank.at_knots(0))
@@ -243,6 +244,7 @@ class OnlineSorter:
             return SpikeTable()
         self._matcher.snapshot.subtract(x, matches.spikes)
         is_lost = self._background.claims(self._matcher, x, own, levels)[0]
+        is_lost |= self._intruders.claim(self._matcher.bank, x, own.spikes)
         if self._follower and not self._renewal:
             self._follower.observe(x, own.spikes, is_lost)
         own = own.take(~is_lost)
@@ -289,6 +291,7 @@ class OnlineSorter:
             (self._follower.displacement_um, self._follower.fit),
             self._follower.peaks,
         )
+        self._intruders = self._follower.intruders
         self._units = usual._replace(channels=channels, peaks=usual.peaks * gains)
         if np.isfinite(self.fit):
             fault = (

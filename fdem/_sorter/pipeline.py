@@ -23,7 +23,7 @@ from .parameters import Detection, Templates
 from .preprocessing.survey import Survey
 from .preprocessing.whitened import WhitenedTraces
 from .results.serialisation import from_arrays, to_arrays
-from .tracking.epochs import cut, jumps_between_files, linked
+from .tracking.epochs import cut, jumps, linked
 from .tracking.recognition import Known, recognised
 from .tracking.transfer import transferred
 
@@ -66,9 +66,9 @@ def resort(job: Job, survey: Survey, learned: Learned, known: Known) -> Outcome:
 
 
 def _sort_across_jumps(job: Job, whitened: WhitenedTraces, noise: NDArray) -> Outcome:
-    """A jump shows in the motion at a join between files, or else in units that end together."""
+    """A jump shows in the motion, or else in units that end together."""
     learner = _with_motion(job, whitened)
-    if cuts := jumps_between_files(job, trajectory := learner.trajectory):
+    if cuts := jumps(job, trajectory := learner.trajectory):
         job.notes.clear()
         outcome, notes = _sort_epochs(job, whitened, noise, cuts)
     else:

@@ -17,7 +17,7 @@ from .core.probe import Probe
 from .core.spike_table import SpikeTable, Waveforms
 from .results.spikes import SortedSpikes, given_positions
 from .tracking.cells import cells_of
-from .tracking.signatures import Signatures, at_rest, signatures_of
+from .tracking.signatures import Signatures, with_spikes, signatures_of
 
 _ROW = np.dtype(
     [*((name, np.int64) for name in ("session", "unit", "cell")), ("probability", "f8")]
@@ -89,8 +89,8 @@ class Tracks:
 def match_units(sortings: Sequence[SortedSpikes | str | os.PathLike]) -> Tracks:
     """Find the units of several sortings that are one cell.
 
-    The sessions are registered to each other, and units are compared by their waveforms and their
-    places. A cell may be missing from some sessions, and no session has one cell twice.
+    The sessions are registered to each other, and units are compared by their waveforms, places
+    and firing. A cell may be missing from some sessions, and no session has one cell twice.
 
     Parameters
     ----------
@@ -172,7 +172,7 @@ def signatures_in(sorting: SortedSpikes, probe: Probe | None) -> Signatures:
     noise, rate = np.median(sorting._learned.get("noise", 1)), sorting.sampling_rate
     usable = ~np.isin(sorting.units["verdict"], ["noise", "absent"])
     own = signatures_of(Waveforms(*sorting._waveforms), noise, rate / 1000, probe, usable)
-    return at_rest(own, SpikeTable(sorting.times, labels=sorting.labels), sorting.motion, rate)
+    return with_spikes(own, SpikeTable(sorting.times, labels=sorting.labels), sorting.motion, rate)
 
 
 def _check_alike(first: SortedSpikes, other: SortedSpikes, session: int) -> None:

@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fdem
 from fdem._command.main import main
 from fdem._simulation import accuracies
+from fdem._sorter.core.spike_table import SpikeTable
+from fdem._sorter.tracking.links import Strangers, link
+from fdem._sorter.tracking.signatures import Signatures, with_spikes
 
 PROBE, SHIFTS = columns(32), (0, 14, -45)
 PRESENT = ([*range(8)], [0, 1, 2, 3, 5, 6, 7, 8], [1, 2, 3, 4, 5, 6, 8, 9])  # cell 4 skips a day
@@ -50,6 +53,28 @@ def test_cells_keep_one_number_through_shifts_and_absences(days, tmp_path):
     assert 0 < tracks.expected_false_share < 0.05
     tracks.save(tmp_path)
     assert_array_equal(fdem.load(tmp_path).table, tracks.table)
+
+
+def test_firing_tells_like_cells_apart_if_the_others_kept_theirs():
+    rng, rates = np.random.default_rng(0), np.geomspace(1, 60, 30)
+    shapes = rng.normal(size=(30, 8))
+    shapes[29], depths = shapes[0], np.append(20.0 * np.arange(29), 0)  # the slowest and fastest
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+
+    def session(rates):
+        trains = [np.cumsum(rng.exponential(RATE / hz, 500)).astype(int) for hz in rates]
+        traits, no = np.column_stack([depths, np.zeros((30, 2))]), np.zeros(30, bool)
+        own = Signatures(shapes, traits, no.astype(int), no, ~no)
+        spikes = SpikeTable(np.concatenate(trains), labels=np.repeat(np.arange(30), 500))
+        return with_spikes(own, spikes, None, RATE)
+
+    def chance(later_rates):
+        a, b = session(rates), session(later_rates)
+        links = link(a, b, Strangers([a, b]), 0, 600)
+        return links.probabilities[(links.a == 0) & (links.b == 0)].item()
+
+    assert chance(rates) > 0.99
+    assert 0.05 < chance([rates[0], *rng.permutation(rates[1:-1]), rates[-1]]) < 0.99
 
 
 def test_another_animal_has_no_links_and_no_good_unit(days):
@@ -147,6 +172,19 @@ def test_the_live_sorter_notices_a_jump_and_finds_its_place_again(days):
     late = found.times[is_found_late] - 5 * RATE, found.labels[is_found_late]
     scores, numbers = accuracies(times[is_late], labels[is_late], *late, 7)
     assert np.median(scores) > 0.9 and np.mean(numbers == first.scores(sorting)[1]) > 0.8
+
+
+def test_live_a_new_cell_does_not_take_over_a_like_unit():
+    scenes = [Scene(PROBE, 15, seed) for seed in range(2)]
+    for scene in scenes:
+        for y in (20, 60, 240, 280):
+            scene.cell(scene.train(20), scene.field([10, y], 250))
+        scene.cell(scene.train(5), scene.field([0, 160], 70))
+    scenes[1].add(scenes[1].train(15), scenes[1].field([20, 180], 90), rebound=0.9)
+    found = pushed(fdem.OnlineSorter(scenes[0].sort()), scenes[1].x)
+    (times, labels), is_late = scenes[1].truth(), found.times > 5 * RATE
+    late = times[times > 5 * RATE], labels[times > 5 * RATE]
+    assert accuracies(*late, found.times[is_late], found.labels[is_late], 7)[0].min() > 0.85
 
 
 def test_the_live_sorter_warns_of_another_gain(days):

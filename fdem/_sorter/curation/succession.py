@@ -15,6 +15,7 @@ from ..._checks import listing
 from ..core.trajectory import Trajectory, nearest_knots
 from ..learning.linking import change_by_knot
 from ..learning.mixture import excess_distance
+from ..matching.sweep import Matched
 from ..parameters import Curation, Features, LastRound, Learning, Linking, Matching
 from ..preprocessing.windows import TICKS, Placements
 from ..templates.bank import TemplateBank
@@ -32,14 +33,15 @@ class Link(NamedTuple):
 
 
 def successions(
-    bank: TemplateBank, trajectory: Trajectory, trains: list[NDArray], noise: NDArray
+    bank: TemplateBank, matched: Matched, trains: list[NDArray], noise: NDArray
 ) -> list[Link]:
     """`noise` is each channel's sd before whitening, which would spread a failed site's change."""
     whitened, links, n = bank.whitened, [], LastRound.fewest_spikes
-    median, rate = _Medians(bank, trajectory, noise), 1000 * whitened.traces.per_ms
+    median, rate = _Medians(bank, matched.trajectory, noise), 1000 * whitened.traces.per_ms
     reach = whitened.samples(Matching.dead_ms) * _SHIFTS_A_SAMPLE
     shifts = np.arange(-reach, reach + 1) * TICKS // _SHIFTS_A_SAMPLE
     changes, knot_s = change_by_knot(bank), np.diff(bank.knots[:2]).sum() or np.inf
+    hearers = _hearers(bank, matched.waveforms, noise)
     for u, v in _seldom_together(bank, trains, rate):
         if (ends := _quickest_turn(trains[u], trains[v])) is None:
             continue
@@ -52,6 +54,9 @@ def successions(
         is_failed = (energies.max(axis=0) > Learning.faint_energy) & (
             energies.min(axis=0) < Curation.failed_share * energies.max(axis=0)
         )
+        for i in np.flatnonzero(is_failed):  # one cell may leave a site, but not all at once
+            heard = [trains[w] for w in np.flatnonzero(hearers[:, around[i]])]
+            is_failed[i] = _is_silent(heard, *ends[np.argsort(energies[:, i])])
         a, b = energies[:, ~is_failed].sum(axis=1)
         if min(a, b) < Learning.faint_energy:
             continue
@@ -76,6 +81,24 @@ def notes_on_sites(links: list[Link], channels: NDArray, rate: float) -> list[st
         f"{min(link.time for link in links) / rate:.0f} s. The units there were followed on "
         "their other channels."
     ]
+
+
+def _hearers(bank: TemplateBank, waveforms: NDArray, noise: NDArray) -> NDArray:
+    """(templates, channels): whether each is clear there, before whitening."""
+    energies = np.square(waveforms).sum(axis=2) / bank.whitened.step / noise[bank.channels] ** 2
+    hearers = np.zeros((len(bank), len(noise)), bool)
+    np.put_along_axis(hearers, bank.channels, energies > Learning.faint_energy, axis=1)
+    return hearers
+
+
+def _is_silent(trains: list[NDArray], now: NDArray, otherwise: NDArray) -> bool:
+    """Whether these trains are seldom heard in the span of some times, against that of others."""
+    here, there = (
+        sum(np.ptp(np.searchsorted(train, times[[0, -1]])) for train in trains)
+        / (1 + np.ptp(times))
+        for times in (now, otherwise)
+    )
+    return bool(here <= Curation.seldom * there)
 
 
 class _Medians:

@@ -29,7 +29,7 @@ def find_units(
     for u, own in enumerate(members(labels, n_templates)):
         trains.append(np.sort(times[own]))
         is_distant[u] = _is_distant(matcher.terms[u], sizes[own], drifts=len(bank.knots) > 1)
-    links = successions(bank, matched.trajectory, trains, noise) if job.follows_motion else []
+    links = successions(bank, matched, trains, noise) if job.follows_motion else []
     job.notes += notes_on_sites(links, whitened.traces.channels, job.recording.sampling_rate)
     leaders, lags = merge_templates(matcher, trains, links)
     rows, columns = _peaks(bank, waveforms)

@@ -2,11 +2,13 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from ..core.indexing import members
 from ..matching.training_spikes import ChunkResult, joined_spikes
-from ..parameters import Change, Evidence
+from ..parameters import Change, Curation, Evidence, Linking, Metrics
 from ..templates.bank import TemplateBank
+from ..templates.comparison import like_pairs
 from ..templates.features import FeatureExtractor
 
 
@@ -18,8 +20,11 @@ def changes_over_time(bank: TemplateBank, results: list[ChunkResult]) -> bool:
         return False
     training = joined_spikes(results)
     extractor, half_second = FeatureExtractor(bank.whitened), bank.whitened.traces.samples(500)
-    verdicts = []
-    for template, spikes in zip(bank.templates, members(training.labels, len(bank)), strict=True):
+    by_template = members(training.labels, len(bank))
+    is_piece = _are_pieces(bank, [training.times[own] for own in by_template])
+    verdicts = [True] * is_piece.sum()
+    for u in np.flatnonzero(~is_piece):
+        template, spikes = bank.templates[u], by_template[u]
         spikes = spikes[np.argsort(training.times[spikes], kind="stable")]
         spikes = spikes[np.diff(training.times[spikes] // half_second, prepend=-1) > 0]
         if len(spikes) < Evidence.sd**2 + Change.window:  # too few ever to be significant
@@ -35,3 +40,18 @@ def changes_over_time(bank: TemplateBank, results: list[ChunkResult]) -> bool:
         is_real = cosines.mean() > Evidence.sd * cosines.std() / np.sqrt(len(cosines))
         verdicts.append(is_real and cosines.mean() * np.median(lengths) ** 2 > Change.least_energy)
     return sum(verdicts) > Change.share * len(verdicts)
+
+
+def _are_pieces(bank: TemplateBank, trains: list[NDArray]) -> NDArray:
+    """A cell that changes fast has been cut into like templates, each of which lasts too short a
+    time to show it. They never fire at the same times.
+    """
+    edges = np.histogram_bin_edges(np.concatenate(trains), Linking.time_bands)
+    counts = np.array([np.histogram(train, edges)[0] for train in trains])
+    totals, (u, v, _, similarity, _) = counts.sum(axis=1), like_pairs(bank)
+    shares = counts / np.maximum(totals, 1)[:, None]
+    is_pair = np.sqrt(shares[u] * shares[v]).sum(axis=1) < Linking.coexisting
+    is_pair &= (similarity > 1 - Curation.same_place) & (
+        totals[[u, v]] >= Metrics.fewest_spikes
+    ).all(0)
+    return np.isin(np.arange(len(bank)), [u[is_pair], v[is_pair]])

@@ -122,6 +122,8 @@ class _Raster:
     ) -> None:
         self.bins, self.depths, self.kinds, self.is_break = bins, depths, kinds, is_break
         self.sizes = ((log_sizes - log_sizes.min()) / Registration.size_bin).astype(np.intp)
+        # A shift that leaves little of the map on the shank would fit any spikes.
+        self.reach_um = min(Registration.reach_um, length / 2)
         # The first map is of the shortest stretch with enough spikes: it has moved least.
         count = min(int(Registration.first_spikes_per_um * length), len(bins) // 3)
         first = np.argmin(bins[count:] - bins[:-count])
@@ -138,7 +140,7 @@ class _Raster:
             (Registration.step_um, Registration.sharp_um),
             key=lambda step: part.align(np.zeros(1), Registration.bend_reach_um, step).evidence,
         )
-        return self.align(np.zeros(1), Registration.reach_um, step_um)
+        return self.align(np.zeros(1), self.reach_um, step_um)
 
     def align(self, centres: NDArray, reach_um: float, step_um: float) -> _Chain:
         """For nodes at these depths."""

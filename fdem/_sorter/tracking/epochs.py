@@ -19,10 +19,10 @@ from ..core.motion import Motion
 from ..core.probe import Probe
 from ..core.spike_table import Outcome, SpikeTable, Waveforms, joined
 from ..core.trajectory import Trajectory
-from ..parameters import Learning, Registration
+from ..parameters import Learning, Linking, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from .cells import Cells, cells_of
-from .signatures import Signatures, at_rest, signatures_of
+from .signatures import Signatures, with_spikes, signatures_of
 
 
 class Epoch(NamedTuple):
@@ -31,17 +31,19 @@ class Epoch(NamedTuple):
     whitened: WhitenedTraces
 
 
-def jumps_between_files(job: Job, trajectory: Trajectory) -> list[int]:
-    """The joins at which the probe seems to jump, if there is enough to learn from on each side."""
+def jumps(job: Job, trajectory: Trajectory) -> list[int]:
+    """Where the probe seems to jump between files, or further than footprints reach, if there is
+    enough to learn from on each side.
+    """
     recording, cuts = job.recording, [0]
     if trajectory.probe is None:
         return []
     least = Learning.first_round_s / 2 * recording.sampling_rate
     steps = np.abs(np.diff(trajectory.values, axis=0)).max(axis=1)
     for chunk, step in zip(list(trajectory.chunks)[1:], steps, strict=True):
-        start = int(recording.segment_starts[chunk.segment])
+        start = int(recording.segment_starts[chunk.segment]) + chunk.start
         has_room = cuts[-1] + least <= start <= recording.n_samples - least
-        if chunk.start == 0 and step > Registration.sharp_um and has_room:
+        if has_room and step > (Linking.reach_um if chunk.start else Registration.sharp_um):
             cuts.append(start)
     return cuts[1:]
 
@@ -66,7 +68,7 @@ def cut(job: Job, whitened: WhitenedTraces, cuts: list[int]) -> list[Epoch]:
 def signatures(job: Job, outcome: Outcome, probe: Probe | None) -> Signatures:
     rate, usable = job.recording.sampling_rate, np.ones(len(outcome.waveforms.values), bool)
     own = signatures_of(outcome.waveforms, 1, rate / 1000, probe, usable)
-    return at_rest(own, outcome.spikes, outcome.motion, rate)
+    return with_spikes(own, outcome.spikes, outcome.motion, rate)
 
 
 def linked(

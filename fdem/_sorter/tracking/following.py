@@ -18,11 +18,13 @@ from ..parameters import (
     Linking,
     Metrics,
     Online,
+    Registration,
     Tracking,
 )
 from ..preprocessing.windows import Placements
 from ..templates.bank import Residuals, TemplateBank
 from ..templates.raw_peaks import RawPeaks
+from .intruders import Intruders
 from .transfer import along, best_knot, gains_at, landmarks
 
 _MOST_JUDGES = 32  # templates, so that trying every shift takes no longer on a wide probe
@@ -36,7 +38,7 @@ class Follower:
     ) -> None:
         """`last` is the displacement at that end, if the probe moved; `channels` are the usual."""
         self._probe = None if bank.is_over_time else probe
-        self._nodes, self.fit = bank.knots[-1:], np.nan
+        self._nodes, self.fit, self.intruders = bank.knots[-1:], np.nan, Intruders()
         if self._probe:
             self._known, self._locator = (
                 landmarks(bank, self._probe),
@@ -72,11 +74,15 @@ class Follower:
             nodes = found
         elif self.bank.is_over_time:
             nodes = self.bank.knots[[best_knot(self._learned, x)]]
-        if np.abs(nodes - self._nodes).max() > Linking.band_um:  # they were bent to other cells
+        if (moved := np.abs(nodes - self._nodes).max()) <= Registration.sharp_um:
+            self.update()  # it was in its place, so what it has seen still counts
+            return True
+        if moved > Linking.band_um:  # they were bent to other cells
             self.bank.footprints[:], self.bank.errors[:] = (
                 self._learned.footprints,
                 self._learned.errors,
             )
+            self.intruders = Intruders()
         self._nodes, self.fit = nodes, np.nan
         self._renew()
         return True
@@ -112,9 +118,13 @@ class Follower:
         counts = np.maximum(left.n_spikes, 1)[:, None, None]
         means = snapshot.footprints + left.sums / (left.weights[:, None] + 1e-12)
         change = means * left.amplitudes[:, None, None] / counts - bank.at(self._nodes).footprints
-        self.fit = self._fit(change)
+        terms, misfits = self.matcher.terms, self._misfits(change)
+        self.fit = self._fit(misfits)
+        is_other = misfits > Linking.most_change * terms["energy"] + snapshot.guessed
+        others = np.flatnonzero(is_other & (left.n_spikes > 1))  # one may be a collision
+        self.intruders = self.intruders.joined_by(bank, others, change[others])
         # A running mean. Faint templates would wander off after noise, and so stay as they are.
-        weights = left.weights.min(axis=1) * (self.matcher.terms["energy"] > Learning.faint_energy)
+        weights = left.weights.min(axis=1) * ((terms["energy"] > Learning.faint_energy) & ~is_other)
         # A footprint that was guessed counts for only as many spikes as would make such an error.
         worth = snapshot.footprints[0].size / (snapshot.guessed + 1e-6)
         change *= (weights / (weights + np.minimum(worth, Tracking.memory)))[:, None, None]
@@ -128,17 +138,20 @@ class Follower:
         bank.footprints += (change * is_heard[:, None])[:, None]
         self._renew()
 
-    def _fit(self, change: NDArray) -> float:
+    def _misfits(self, change: NDArray) -> NDArray:
+        """The energy of each template's change, beyond the noise."""
+        is_heard = self.matcher.snapshot.footprints.any(axis=1, keepdims=True)
+        noise = self.bank.ranks * is_heard.sum(axis=(1, 2)) / np.maximum(self._left.n_spikes, 1)
+        return np.square(change * is_heard).sum(axis=(1, 2)) - noise
+
+    def _fit(self, misfits: NDArray) -> float:
         """The share of the clear spikes' energy that the templates explain, beyond the noise."""
         terms, left = self.matcher.terms, self._left
         counts = left.n_spikes * (terms["energy"] > Learning.faint_energy)
         energy = counts @ terms["energy"]
         if energy + self._lost_energy < Metrics.fewest_spikes * Learning.faint_energy:
             return np.nan
-        is_heard = self.matcher.snapshot.footprints.any(axis=1, keepdims=True)
-        noise = self.bank.ranks * is_heard.sum(axis=(1, 2)) / np.maximum(counts, 1)
-        wrong = np.square(change * is_heard).sum(axis=(1, 2)) - noise
-        return float(np.clip((energy - counts @ wrong) / (energy + self._lost_energy), 0, 1))
+        return float(np.clip((energy - counts @ misfits) / (energy + self._lost_energy), 0, 1))
 
     def _renew(self) -> None:
         self.matcher = Matcher(self.bank.at(self._nodes))

@@ -97,6 +97,7 @@ def link(a: Signatures, b: Signatures, strangers: Strangers, shank: int, span_um
         return Links()
     one, share, differences = prior, 0.5, pairs.differences.copy()
     at_edge = a.at_edge[pairs.a] | b.at_edge[pairs.b]
+    firing = _Firing(a, b, pairs)
     for _ in range(_N_STEPS):
         odds = np.exp(log_ratios(differences, one))
         if at_edge.any():
@@ -104,8 +105,8 @@ def link(a: Signatures, b: Signatures, strangers: Strangers, shank: int, span_um
                 differences, _prior(1 / np.sqrt(Identity.unchanged), one.centres[0])
             )
             odds = np.where(at_edge, (odds + np.exp(cut_off)) / 2, odds)
-        odds *= share / (1 - share) ** 2
-        probabilities = _one_to_one(pairs, odds)
+        odds *= firing.odds() * share / (1 - share) ** 2
+        firing.update(probabilities := _one_to_one(pairs, odds))
         weights = probabilities[:, None] * _pulls(differences - one.centres, one.spreads)
         share = (probabilities.sum() + 1) / (n_units + 2)
         one = prior.updated(differences, weights, probabilities.sum())
@@ -128,6 +129,30 @@ class _OneCell(NamedTuple):
         squares = (weights * (differences - centres) ** 2).sum(axis=0)
         squares += Identity.prior_pairs * self.spreads**2
         return _OneCell(centres, np.sqrt(squares / (n_pairs + Identity.prior_pairs)))
+
+
+class _Firing:
+    """Firing changes with the task. So one cell's is at first taken to differ as much as any two
+    cells' does, and it counts only as far as EM finds that these sessions' cells kept theirs.
+    """
+
+    def __init__(self, a: Signatures, b: Signatures, pairs: Pairs) -> None:
+        assert a.firing is not None and b.firing is not None
+        self._differences = np.nan_to_num(b.firing[pairs.b] - a.firing[pairs.a])
+        self._is_known = np.isfinite(b.firing[pairs.b] + a.firing[pairs.a])
+        # A difference has twice the variance of a value, and a t has twice that of its scale.
+        values = np.ma.masked_invalid(np.vstack([a.firing, b.firing]))
+        self._of_one = self._of_two = values.std(axis=0).filled(0) + 1e-3
+
+    def odds(self) -> NDArray:
+        one, two = (_student(self._differences, scale) for scale in (self._of_one, self._of_two))
+        return np.exp(((one - two) * self._is_known).sum(axis=1))
+
+    def update(self, probabilities: NDArray) -> None:
+        weights, prior = probabilities[:, None] * self._is_known, Identity.prior_pairs
+        squares = weights * _pulls(self._differences, self._of_one) * self._differences**2
+        variances = (squares.sum(axis=0) + prior * self._of_two**2) / (weights.sum(axis=0) + prior)
+        self._of_one = np.minimum(np.sqrt(variances), self._of_two)
 
 
 def _prior(scale: float, shift_um: float = 0) -> _OneCell:

@@ -1,4 +1,4 @@
-"""What a unit is known by from one session to the next: its shape, its size and its place."""
+"""What a unit is known by from one session to the next: its shape, size, place and firing."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ..curation.estimators import places
 from ..parameters import Features, Identity, Templates
 
 _ROWS = np.arange(-2, 3)  # of pitches, above and below a cell, at which its field is taken
+_QUANTILES = (0.1, 0.5)  # of the intervals: the first shows bursts, and the median the rate
 
 
 class Signatures(NamedTuple):
@@ -25,6 +26,7 @@ class Signatures(NamedTuple):
     shanks: NDArray
     at_edge: NDArray  # True for those on a shank's last row, of which a part is not heard
     usable: NDArray  # False for those that are no cell, and are not to be linked
+    firing: NDArray | None = None  # (units, 2): the log of a short interval, and of a usual one
 
 
 def signatures_of(
@@ -65,18 +67,22 @@ def signatures_of(
     )
 
 
-def at_rest(own: Signatures, spikes: SpikeTable, motion: Motion | None, rate: float) -> Signatures:
-    """With each cell where it lies at displacement 0. Its waveform is that of its median drift."""
-    if motion is None:
-        return own
-    traits = own.traits.copy()
+def with_spikes(
+    own: Signatures, spikes: SpikeTable, motion: Motion | None, rate: float
+) -> Signatures:
+    """With each cell's firing, and where it lies at displacement 0. Its waveform is that of its
+    median drift.
+    """
+    traits, firing = own.traits.copy(), np.full((len(own.traits), 2), np.nan)
     for unit, indices in enumerate(members(spikes.labels, len(traits))):
-        nodes, times = motion.shanks == own.shanks[unit], spikes.times[indices] / rate
-        if nodes.any() and len(times):
+        if len(times := spikes.times[indices] / rate) < 2:
+            continue
+        firing[unit] = np.log(np.quantile(np.diff(times) + 1 / rate, _QUANTILES))
+        if motion and (nodes := motion.shanks == own.shanks[unit]).any():
             moments = np.searchsorted(motion.times_s[:-1], times[:: 1 + len(times) // 200])
             usual = np.median(motion.displacement_um[moments][:, nodes], axis=0)
             traits[unit, 0] -= np.interp(traits[unit, 0], motion.depths_um[nodes], usual)
-    return own._replace(traits=traits)
+    return own._replace(traits=traits, firing=firing)
 
 
 def _cores(values: NDArray, per_ms: float) -> NDArray:

@@ -36,6 +36,21 @@ def test_cells_stay_whole_when_sites_lose_their_signal():
     assert not says(sorting, "jump")
 
 
+@pytest.mark.parametrize("motion", ["auto", "unseen"])
+def test_cells_that_creep_across_the_probe_are_not_taken_for_failed_sites(motion, monkeypatch):
+    scene = Scene(30.0 * np.column_stack(np.divmod(np.arange(30), 5)), 20)
+    for k in range(8):
+        times = scene.train(12)
+        places = [25 + 33 * (k % 4), 35 + 45 * (k // 4)] + np.outer(times - 10, [1.4, 0])
+        scene.cell(times, [scene.field(place, 400, 30) for place in places])
+    if motion == "unseen":
+        monkeypatch.setattr(Change, "share", 1)
+    scores = scene.scores(sorting := scene.sort())[0]
+    assert not says(sorting, "lost or regained") and scores.min() > (
+        0.95 if motion == "auto" else 0.5
+    )
+
+
 def test_a_cell_that_changes_between_the_samples_chunks_stays_whole(monkeypatch):
     monkeypatch.setattr(Learning, "sample_s", 12.0)
     monkeypatch.setattr(Change, "longest_sample_s", 12.0)
