@@ -14,7 +14,7 @@ class Kernels(Protocol):
     ) -> None: ...
     def screen_channels(
         self, x: NDArray, limits: NDArray, wild: float, block: int, suspect: NDArray
-    ) -> None: ...
+    ) -> int: ...
     def direct_periodogram(
         self, x: NDArray, basis: NDArray, pmf: NDArray, totals: NDArray
     ) -> None: ...
@@ -124,42 +124,151 @@ class Kernels(Protocol):
         turns: NDArray,
         out: NDArray,
     ) -> None: ...
-    def principal_axes(
-        self, points: NDArray, n_iterations: int, axes: NDArray, scores: NDArray
-    ) -> None: ...
-    def fit_student_mixtures(
+    def project_windows(
         self,
-        points: NDArray,
-        spreads: NDArray,
-        freedom: float,
-        n_steps: int,
-        shares: NDArray,
-        fits: NDArray,
+        x: NDArray,
+        ticks: NDArray,
+        labels: NDArray,
+        channels: NDArray,
+        is_used: NDArray,
+        shifts: NDArray,
+        shapes: NDArray,
+        out: NDArray,
+    ) -> None: ...
+    def add_rows(self, totals: NDArray, rows: NDArray, sums: NDArray) -> None: ...
+    def rank_neighbours(
+        self,
+        pairs: NDArray,
+        similarity: NDArray,
+        rivals: float,
+        neighbours: NDArray,
+        n_met: NDArray,
+        n_rivals: NDArray,
+    ) -> None: ...
+    def split_units(self, points: NDArray, rule: dict[str, float], labels: NDArray) -> int: ...
+    def describe_spikes(
+        self, points: NDArray, residuals: NDArray, members: NDArray, left_by_channel: NDArray
+    ) -> tuple[float, float, float]: ...
+    def fit_shapes(
+        self,
+        waveforms: NDArray,
+        weights: NDArray,
+        taper: NDArray,
+        rule: dict[str, float],
+        temporal: NDArray,
+        footprints: NDArray,
+    ) -> tuple[int, float]: ...
+    def keep_heard(self, footprints: NDArray, floors: NDArray) -> None: ...
+    def pool_means(
+        self,
+        waveforms: NDArray,
+        weights: NDArray,
+        rows: NDArray,
+        sources: NDArray,
+        delay: int,
+        shifts: NDArray,
+        pooled: NDArray,
+        totals: NDArray,
     ) -> None: ...
     def fit_field(
         self,
-        phases: NDArray,
-        envelope: NDArray,
-        gains: NDArray,
-        across: NDArray,
-        mixing: NDArray,
+        drifts: NDArray,
         means: NDArray,
         weights: NDArray,
-        precisions: NDArray,
+        sites: NDArray,
+        is_on: NDArray,
+        across: NDArray,
+        mixing: NDArray,
+        gains: NDArray,
+        rule: dict[str, float],
+        fitted: NDArray,
+        errors: NDArray,
+    ) -> float: ...
+    def fit_deviations(
+        self,
+        drifts: NDArray,
+        means: NDArray,
+        weights: NDArray,
+        is_near: NDArray,
+        scales: NDArray,
+        shares: NDArray,
+        rule: dict[str, float],
         fitted: NDArray,
         errors: NDArray,
     ) -> None: ...
-    def fit_deviations(
+    def place_templates(
         self,
-        means: NDArray,
-        rotation: NDArray,
-        strengths: NDArray,
+        footprints: NDArray,
+        channels: NDArray,
+        temporal: NDArray,
+        ranks: NDArray,
+        below: NDArray,
+        shares: NDArray,
+        placed: NDArray,
+        heard: NDArray,
+        n_heard: NDArray,
+        spatial: NDArray,
+        waveforms: NDArray,
+    ) -> None: ...
+    def compare_templates(
+        self,
+        footprints: NDArray,
+        channels: NDArray,
+        temporal: NDArray,
+        ranks: NDArray,
+        n_sites: int,
+        sizes: NDArray,
+        energies: NDArray,
+        uncertainty: NDArray,
+        pairs: NDArray,
+        least: float,
+        knots: NDArray,
+        similarity: NDArray,
+        lags: NDArray,
+    ) -> None: ...
+    def fit_moves(
+        self,
+        sums: NDArray,
+        weights: NDArray,
+        labels: NDArray,
+        footprints: NDArray,
+        slopes: NDArray,
+        node_weights: NDArray,
+        prior: NDArray,
+        floor: float,
+        found: NDArray,
+    ) -> None: ...
+    def background_odds(
+        self,
+        features: NDArray,
+        labels: NDArray,
+        amplitudes: NDArray,
         sizes: NDArray,
         noise: NDArray,
-        shares: NDArray,
-        cross: NDArray,
-        fitted: NDArray,
-        errors: NDArray,
+        templates: NDArray,
+        freedom: NDArray,
+        rule: dict[str, float],
+        ratios: NDArray,
+    ) -> None: ...
+    def draw_map(
+        self,
+        counts: NDArray,
+        over_sizes: NDArray,
+        over_rungs: NDArray,
+        rule: dict[str, float],
+        out: NDArray,
+    ) -> None: ...
+    def score_shifts(
+        self, log_map: NDArray, starts: NDArray, rows: NDArray, shares: NDArray, scores: NDArray
+    ) -> None: ...
+    def follow_shifts(
+        self,
+        scores: NDArray,
+        steps: NDArray,
+        is_break: NDArray,
+        near: int,
+        means: NDArray,
+        sds: NDArray,
     ) -> float: ...
     def cut_windows(
         self,

@@ -148,7 +148,7 @@ class OnlineSorter:
             Recording([self._recent], rate), Bandpass.design(band[0], band[1], rate), learned
         )
         positions = given_positions(source)
-        bank, self._units = from_arrays(self._traces, band[1], learned, positions)
+        bank, self._units = from_arrays(self._traces, learned, positions)
         self._renewal: _Renewal | None = None  # first, so that a copy waits for it
         self._whitened, self._follower = bank.whitened, None
         self._whitened.narrow_margins()
@@ -236,8 +236,8 @@ class OnlineSorter:
         if (piece := whitened.read(chunk)) is None:
             return SpikeTable()
         x = whitened.whitener.apply(piece)
-        if self._is_due(chunk):
-            self._check_gain(x[:, whitened.own_columns(chunk)[0] :])
+        if self._is_due(chunk) and x.any():
+            self._check_gain(x[x != 0])
         matches = self._matcher.match_to_the_edges(x, levels := whitened.levels(x))
         own = matches.take(whitened.is_within(chunk, matches.spikes))
         if not len(own.sizes):
@@ -257,7 +257,7 @@ class OnlineSorter:
     def _check_gain(self, x: NDArray) -> None:
         ratio = np.median(np.abs(x)) / ndtri(0.75) / self._whitened.noise
         fault = "the noise has changed over twofold since the units were learned; check the gain"
-        self._report(fault, holds=bool(ratio and not 1 / 2 < ratio < 2))
+        self._report(fault, holds=not 1 / 2 < ratio < 2)
 
     def _report(self, fault: str, *, holds: bool) -> None:
         """Once, until it has passed."""

@@ -115,6 +115,11 @@ class Neighbourhood:
 class Whitening:
     # This many samples are kept in a cycle at the top of the band. Nyquist's limit is 2.
     oversampling = 2.5
+    # Fewer are kept, which hold the band up to this or more, if under this share of the spikes'
+    # energy lies above that. Units added to real voltage lost accuracy where 5% did.
+    least_held_hz, spared = 3900.0, 0.02
+    # There is then little to alias, so the band ends at this many. More lose faint, narrow spikes.
+    least_oversampling = 2.25
     # At least this share of the frames, the quietest, are taken for noise. More lets spikes in.
     quiet_share = 0.7
     # This many channels may cancel one channel's noise, if they have this correlation with it. More
@@ -224,7 +229,7 @@ class Matching:
     # A guessed footprint's size may be off by half its error, up to this variance.
     most_guessed_variance = 0.05
     # Overlaps under this, in sd of a score's noise, are ignored. More is faster, and less exact.
-    negligible_overlap = 0.3
+    negligible_overlap = 0.5
     # Templates less similar than this are not tried for one spike. More is faster, and less exact.
     rivals = 0.2
 
@@ -370,6 +375,8 @@ class Registration:
     still_um, still_share = 0.75, 0.01
     # Under motion a chunk is at most this long. Longer ones are faster, but blur.
     chunk_s = 1.1
+    # One chunk in this many is read first. More are faster, and leave more to be read after all.
+    thinning = 3
     # Motion is not followed where its sd is this; the user is told if that is this share of time.
     unsure_um, unsure_share = 8.0, 0.25
     # A chunk's correction has this prior sd for a shank, and this for a node. Larger ones correct
@@ -464,3 +471,8 @@ class Limits:
     fewest_units, share = 3, 0.25
     # A unit is not found again if it has under this share of its earlier rate.
     lost_rate = 0.1
+
+
+def numbers_of(*groups: type) -> dict[str, float]:
+    """By name, for a kernel to take those that it needs."""
+    return {name: n for group in groups for name, n in vars(group).items() if name[0] != "_"}

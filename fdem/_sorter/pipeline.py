@@ -48,7 +48,7 @@ def resort(job: Job, survey: Survey, learned: Learned, known: Known) -> Outcome:
     """Match earlier templates, where this recording has moved them. If they no longer fit, sort it
     afresh, and give its units the earlier numbers.
     """
-    earlier, units = from_arrays(survey.traces, job.band_hz[1], learned, job.positions)
+    earlier, units = from_arrays(survey.traces, learned, job.positions)
     if units.numbers.max() >= len(known.waveforms.values):
         raise ValueError("this sorting has more units than templates, so is damaged; sort afresh")
     job.begin("following the units")
@@ -101,15 +101,16 @@ def _with_motion(job: Job, whitened: WhitenedTraces) -> Learner:
     """Footprints are fixed, or follow the probe's displacement."""
     learner, probe = Learner(job, whitened, Trajectory.still(job.chunks)), _probe(job, whitened)
     if job.follows_motion and probe and seems_to_move(job, whitened, probe, learner.sample.read):
-        return Learner(job, whitened, estimate_motion(job, whitened, probe))
+        trajectory = estimate_motion(job, whitened, probe, learner.sample.read)
+        return Learner(job, whitened, trajectory, learner.sample)
     return learner
 
 
 def _sort(job: Job, learner: Learner, noise: NDArray) -> Outcome:
     whitened = learner.sample.whitened
     if not learner.learn(unless_changing=job.follows_motion and learner.trajectory.is_still):
-        learner.sample.forget()
-        (learner := Learner(job, whitened, over_time(job))).learn()  # footprints follow time
+        learner = Learner(job, whitened, over_time(job), learner.sample)  # footprints follow time
+        learner.learn()
     learner.sample.forget()
     if not (bank := learner.bank):
         job.notes.clear()  # with no units, what became of the motion is beside the point

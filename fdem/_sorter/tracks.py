@@ -17,7 +17,7 @@ from .core.probe import Probe
 from .core.spike_table import SpikeTable, Waveforms
 from .results.spikes import SortedSpikes, given_positions
 from .tracking.cells import cells_of
-from .tracking.signatures import Signatures, with_spikes, signatures_of
+from .tracking.signatures import Signatures, signatures_of, with_spikes
 
 _ROW = np.dtype(
     [*((name, np.int64) for name in ("session", "unit", "cell")), ("probability", "f8")]

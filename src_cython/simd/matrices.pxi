@@ -6,16 +6,17 @@ cdef inline Py_ssize_t padded_vectors(Py_ssize_t n) noexcept nogil:
 
 cdef inline void product_rows(
     const real* a, Py_ssize_t down, Py_ssize_t along, int n_rows, Py_ssize_t depth, const vec* b,
-    Py_ssize_t n_vectors, vec* out,
+    Py_ssize_t n_vectors, vec* out, Py_ssize_t first_column, bint is_upper,
 ) noexcept nogil:
+    """Panels before the first column are left alone. An upper triangular b saves half the work."""
     cdef vec sums[4][PANEL]
     cdef Py_ssize_t block, j
     cdef int row, i
-    for block in range(n_vectors // PANEL):
+    for block in range(first_column // (PANEL * LANES), n_vectors // PANEL):
         for row in range(n_rows):
             for i in range(PANEL):
                 sums[row][i] = splat(0)
-        for j in range(depth):
+        for j in range(min(depth, (block + 1) * PANEL * LANES) if is_upper else depth):
             for row in range(n_rows):
                 for i in range(PANEL):
                     sums[row][i] += (
@@ -26,18 +27,37 @@ cdef inline void product_rows(
                 out[row * n_vectors + block * PANEL + i] = sums[row][i]
 
 
-cdef void product(
+cdef enum Triangle:
+    NO_TRIANGLE
+    UPPER_FACTOR  # b is upper triangular
+    UPPER_RESULT  # only the upper triangle of out is needed
+
+
+cdef void triangular_product(
+    const real* a, Py_ssize_t down, Py_ssize_t along, Py_ssize_t n_rows, Py_ssize_t depth,
+    const vec* b, Py_ssize_t n_vectors, vec* out, Triangle triangle,
+) noexcept nogil:
+    cdef Py_ssize_t row = 0
+    while row + 4 <= n_rows:
+        product_rows(
+            a + row * down, down, along, 4, depth, b, n_vectors, out + row * n_vectors,
+            row * (triangle == UPPER_RESULT), triangle == UPPER_FACTOR,
+        )
+        row += 4
+    while row < n_rows:
+        product_rows(
+            a + row * down, down, along, 1, depth, b, n_vectors, out + row * n_vectors,
+            row * (triangle == UPPER_RESULT), triangle == UPPER_FACTOR,
+        )
+        row += 1
+
+
+cdef inline void product(
     const real* a, Py_ssize_t down, Py_ssize_t along, Py_ssize_t n_rows, Py_ssize_t depth,
     const vec* b, Py_ssize_t n_vectors, vec* out,
 ) noexcept nogil:
     """out (n_rows, n_vectors) = a @ b (depth, n_vectors), where a[i, j] is at i down + j along."""
-    cdef Py_ssize_t row = 0
-    while row + 4 <= n_rows:
-        product_rows(a + row * down, down, along, 4, depth, b, n_vectors, out + row * n_vectors)
-        row += 4
-    while row < n_rows:
-        product_rows(a + row * down, down, along, 1, depth, b, n_vectors, out + row * n_vectors)
-        row += 1
+    triangular_product(a, down, along, n_rows, depth, b, n_vectors, out, NO_TRIANGLE)
 
 
 cdef inline real dot(const vec* a, const vec* b, Py_ssize_t n_vectors) noexcept nogil:
@@ -58,3 +78,39 @@ cdef inline void rescale(vec* y, real a, Py_ssize_t n_vectors) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n_vectors):
         y[i] *= splat(a)
+
+
+cdef inline void copy_row(
+    const real* values, Py_ssize_t n, vec* row, Py_ssize_t n_vectors
+) noexcept nogil:
+    memcpy(row, values, n * sizeof(real))
+    memset(<real*>row + n, 0, (n_vectors * LANES - n) * sizeof(real))
+
+
+cdef void orthogonalise_rows(vec* rows, Py_ssize_t n, Py_ssize_t wide) noexcept nogil:
+    """By Jacobi's one-sided rotations. Those of a positive definite matrix become its eigenvectors,
+    each times its eigenvalue.
+    """
+    cdef Py_ssize_t _sweep, p, q, k
+    cdef double a, b, shared, ratio, tangent
+    cdef vec c, s, first, second
+    cdef bint turned
+    for _sweep in range(30):
+        turned = False
+        for p in range(n):
+            for q in range(p + 1, n):
+                a = dot(rows + p * wide, rows + p * wide, wide)
+                b = dot(rows + q * wide, rows + q * wide, wide)
+                shared = dot(rows + p * wide, rows + q * wide, wide)
+                if not shared * shared > 1e-12 * a * b:
+                    continue
+                turned, ratio = True, (b - a) / (2 * shared)
+                tangent = (1 if ratio >= 0 else -1) / (fabs(ratio) + sqrt(1 + ratio * ratio))
+                c = splat(1 / sqrt(1 + tangent * tangent))
+                s = c * splat(tangent)
+                for k in range(wide):
+                    first, second = rows[p * wide + k], rows[q * wide + k]
+                    rows[p * wide + k] = c * first - s * second
+                    rows[q * wide + k] = s * first + c * second
+        if not turned:
+            return

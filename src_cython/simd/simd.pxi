@@ -1,7 +1,7 @@
 # What every kernel builds on: the vector type, the sample types and scratch memory.
 
 cimport cython
-from libc.math cimport INFINITY, cosf, fabs, log, sinf, sqrt
+from libc.math cimport INFINITY, M_PI, cosf, exp, fabs, log, sinf, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uintptr_t
 from libc.stdlib cimport free, llabs
 from libc.string cimport memcpy, memset
@@ -89,10 +89,11 @@ cdef int require(bint condition) except -1:
 
 
 cdef int require_within(const int32_t[:, ::1] indices, Py_ssize_t size) except -1:
-    for i in range(indices.shape[0]):
-        for j in range(indices.shape[1]):
-            require(0 <= indices[i, j] < size)
-    return 0
+    cdef Py_ssize_t i, n = indices.shape[0] * indices.shape[1]
+    cdef uint32_t highest = 0
+    for i in range(n):
+        highest = max(highest, <uint32_t>(&indices[0, 0])[i])
+    return require(n == 0 or highest < size)
 
 
 cdef class Scratch:

@@ -23,6 +23,46 @@ cdef inline Extent extent_above(
     return Extent(low, low + width)
 
 
+@cython.final
+cdef class Correlator:
+    """The overlap of two templates at every lag: by_lag[reach + d], with zeros beyond."""
+
+    cdef Scratch memory
+    cdef Py_ssize_t length, reach, n_lags, stride
+    cdef real* mixed
+    cdef real* by_lag
+    cdef real gram[RANK_ROOM][RANK_ROOM]  # [q][r] = <spatial_vq, spatial_ur>; the caller fills it
+
+    def __cinit__(self, Py_ssize_t length):
+        require(length > 0 and length % 32 == 0)
+        self.length, self.reach = length, length + 16
+        self.n_lags = ceil_div(2 * self.reach + 1, BLOCK * LANES) * BLOCK * LANES
+        self.stride = self.n_lags + 2 * length
+        cdef Py_ssize_t size = RANK_ROOM * self.stride + self.n_lags + 32
+        self.memory = Scratch(size // LANES)
+        self.mixed = <real*>self.memory.vectors
+        self.by_lag = self.mixed + RANK_ROOM * self.stride + 16
+        memset(self.mixed, 0, size * sizeof(real))
+
+    cdef void run(
+        self, const real* first, Py_ssize_t rank, const real* second, Py_ssize_t second_rank,
+        Ahead values, Ahead slopes,
+    ) noexcept nogil:
+        """From the temporal shapes of u and of v."""
+        cdef Py_ssize_t q, k, r, length = self.length
+        cdef vec total
+        for q in range(second_rank):
+            for k in range(length // LANES):
+                total = splat(0)
+                for r in range(rank):
+                    total += splat(self.gram[q][r]) * load(first + r * length + k * LANES)
+                store(self.mixed + q * self.stride + self.reach + k * LANES, total)
+        correlate(
+            self.mixed, self.stride, second, second_rank, length, self.n_lags, self.by_lag, values,
+            slopes,
+        )
+
+
 def overlap_tables(
     const int32_t[:, ::1] channels, const int32_t[::1] n_channels, const real[:, :, ::1] spatial,
     const real[:, :, ::1] temporal, const int32_t[::1] ranks, Py_ssize_t n_sites,
@@ -36,14 +76,13 @@ def overlap_tables(
     left out if their rows of that product are under a sixth of least[i].
     """
     cdef Py_ssize_t length = temporal.shape[2], reach = values.shape[1] // 2
-    cdef Py_ssize_t n_pairs = candidates.shape[0], block = BLOCK * LANES
-    cdef Py_ssize_t n_lags = ceil_div(2 * reach + 1, block) * block, stride = n_lags + 2 * length
+    cdef Py_ssize_t n_pairs = candidates.shape[0]
     require_shifts(shifts)
     require_within(channels, n_sites)
     require_within(candidates, channels.shape[0])
     require(channels.shape[0] == n_channels.shape[0] == spatial.shape[0] == temporal.shape[0])
     require(channels.shape[0] == ranks.shape[0] and channels.shape[1] == spatial.shape[2])
-    require(spatial.shape[1] == temporal.shape[1] <= RANK_ROOM and length % 32 == 0)
+    require(spatial.shape[1] == temporal.shape[1] <= RANK_ROOM)
     require(reach == length + 16 and slopes.shape[1] == values.shape[1] == 2 * reach)
     require(2 * n_pairs == values.shape[0] == slopes.shape[0] == extents.shape[0])
     require(n_pairs == least.shape[0] == highest_values.shape[0])
@@ -52,17 +91,13 @@ def overlap_tables(
     for i in range(ranks.shape[0]):
         require(0 <= ranks[i] <= spatial.shape[1] and 0 <= n_channels[i] <= channels.shape[1])
     cdef Scratch dense = Scratch(ceil_div(n_sites * RANK_ROOM, LANES))
-    cdef Scratch rows = Scratch(RANK_ROOM * stride // LANES), lags = Scratch((n_lags + 32) // LANES)
+    cdef Correlator correlator = Correlator(length)
     cdef real* own = <real*>dense.vectors
-    cdef real* mixed = <real*>rows.vectors
-    cdef real* by_lag = <real*>lags.vectors + 16
-    cdef real gram[RANK_ROOM][RANK_ROOM]
+    cdef const real* by_lag = correlator.by_lag
     cdef real sums[RANK_ROOM]
     cdef real size, part
     cdef vec total, top
     with nogil:
-        memset(mixed, 0, RANK_ROOM * stride * sizeof(real))
-        memset(lags.vectors, 0, (n_lags + 32) * sizeof(real))
         for i in range(n_pairs):
             if candidates[i, 0] != u:
                 u = candidates[i, 0]
@@ -77,21 +112,15 @@ def overlap_tables(
                     for r in range(RANK_ROOM):
                         sums[r] += spatial[v, q, j] * own[channels[v, j] * RANK_ROOM + r]
                 part = dot_of_eight(sums, sums)
-                memcpy(gram[q], sums, sizeof(sums))
+                memcpy(correlator.gram[q], sums, sizeof(sums))
                 size += part
                 n_kept = q + 1 if u == v or 36 * part > least[i] * least[i] else n_kept
             if u != v and size <= least[i] * least[i]:
                 highest_values[i] = -INFINITY
                 continue
 
-            for q in range(n_kept):
-                for k in range(length // LANES):
-                    total = splat(0)
-                    for r in range(ranks[u]):
-                        total += splat(gram[q][r]) * load(&temporal[u, r, k * LANES])
-                    store(mixed + q * stride + reach + k * LANES, total)
-            correlate(
-                mixed, stride, &temporal[v, 0, 0], n_kept, length, n_lags, by_lag,
+            correlator.run(
+                &temporal[u, 0, 0], ranks[u], &temporal[v, 0, 0], n_kept,
                 ahead_of(&values[2 * i, 0], 2 * values.strides[0]),
                 ahead_of(&slopes[2 * i, 0], 2 * slopes.strides[0]),
             )
@@ -114,3 +143,26 @@ def overlap_tables(
                 (<Extent*>&extents[0, 0])[k] = extent_above(
                     &values[k, reach], length, least[i] / 3
                 )
+
+
+def rank_neighbours(
+    const int32_t[:, ::1] pairs, const real[:, ::1] similarity, real rivals,
+    int32_t[:, ::1] neighbours, int32_t[::1] n_met, int32_t[::1] n_rivals,
+):
+    """List those that each template meets, likest first. Count them, and those past `rivals`."""
+    cdef Py_ssize_t n = pairs.shape[0], u, v, i
+    require(n == pairs.shape[1] == similarity.shape[0] == similarity.shape[1] == n_met.shape[0])
+    require(n == neighbours.shape[0] == neighbours.shape[1] == n_rivals.shape[0])
+    with nogil:
+        for u in range(n):
+            n_met[u] = n_rivals[u] = 0
+            for v in range(n):
+                if pairs[u, v] < 0:
+                    continue
+                i = n_met[u]
+                while i and similarity[u, neighbours[u, i - 1]] < similarity[u, v]:
+                    neighbours[u, i] = neighbours[u, i - 1]
+                    i -= 1
+                neighbours[u, i] = v
+                n_met[u] += 1
+                n_rivals[u] += similarity[u, v] > rivals

@@ -2,6 +2,7 @@
 
 cdef enum:
     N_AXES = 8
+    N_ITERATIONS = 3  # each shrinks the error by the ratio of the ninth variance to an axis's own
 
 
 cdef void orthonormalise(vec* axes, Py_ssize_t n_vectors) noexcept nogil:
@@ -54,48 +55,53 @@ cdef void diagonalise(double[N_AXES][N_AXES] a, real[N_AXES][N_AXES] modes) noex
             modes[min(place, N_AXES - 1)][k] = turned[p][k]
 
 
-def principal_axes(
-    const real[:, ::1] points, int n_iterations, real[:, ::1] axes, real[:, ::1] scores
-):
-    """For points (n, d), about the origin: axes (k, d), and scores (k, n) along them.
+@cython.final
+cdef class Axes:
+    """Of up to `most` points in d dimensions, about the origin. Those past their rank are 0."""
 
-    k is at most 8. The iteration starts from 8 evenly spaced points.
-    """
-    cdef Py_ssize_t size = points.shape[0], d = points.shape[1], k = axes.shape[0]
-    cdef Py_ssize_t wide = padded_vectors(d), tall = padded_vectors(size), i, j, lane
-    require(axes.shape[1] == d > 0 and scores.shape[1] == size > 0)
-    require(k == scores.shape[0] <= N_AXES)
-    cdef Scratch scratch = Scratch((size + 1 + 2 * N_AXES) * wide + (d + 2 * N_AXES) * tall)
-    cdef vec* rows = scratch.vectors  # the points, and a row of zeros
-    cdef vec* basis = rows + (size + 1) * wide
-    cdef vec* columns = basis + 2 * N_AXES * wide
-    cdef vec* along = columns + d * tall
-    cdef const real* sources[LANES]
-    cdef double gram[N_AXES][N_AXES]
-    cdef real modes[N_AXES][N_AXES]
-    with nogil:
-        memset(rows, 0, (size + 1) * wide * sizeof(vec))
-        for i in range(size):
-            memcpy(rows + i * wide, &points[i, 0], d * sizeof(real))
+    cdef Scratch memory
+    cdef Py_ssize_t d, wide, tall
+    cdef vec* rows  # (points, wide), which the caller fills
+    cdef vec* axes  # (N_AXES, wide)
+    cdef vec* scores  # (N_AXES, tall): along them
+
+    def __cinit__(self, Py_ssize_t most, Py_ssize_t d):
+        self.d, self.wide, self.tall = d, padded_vectors(d), padded_vectors(most)
+        self.memory = Scratch((most + 1 + 2 * N_AXES) * self.wide + (d + 2 * N_AXES) * self.tall)
+        self.rows = self.memory.vectors
+        self.axes = self.rows + (most + 1) * self.wide
+        self.scores = self.axes + 2 * N_AXES * self.wide
+
+    cdef void find(self, Py_ssize_t size) noexcept nogil:
+        """The iteration starts from 8 evenly spaced points."""
+        cdef Py_ssize_t wide = self.wide, tall = padded_vectors(size), i, j, lane
+        cdef vec* basis = self.axes + N_AXES * wide
+        cdef vec* along = self.scores + N_AXES * tall
+        cdef vec* columns = along + N_AXES * tall
+        cdef const real* sources[LANES]
+        cdef double gram[N_AXES][N_AXES]
+        cdef real modes[N_AXES][N_AXES]
+        self.tall = tall
+        memset(self.rows + size * wide, 0, wide * sizeof(vec))
         for j in range(tall):
             for lane in range(LANES):
-                sources[lane] = <real*>(rows + min(j * LANES + lane, size) * wide)
-            gather(sources, d, columns + j, tall)
+                sources[lane] = <real*>(self.rows + min(j * LANES + lane, size) * wide)
+            gather(sources, self.d, columns + j, tall)
         for i in range(N_AXES):
             j = i * (size - 1) // (N_AXES - 1) if size >= N_AXES else min(i, size)
-            memcpy(basis + i * wide, rows + j * wide, wide * sizeof(vec))
-        for i in range(n_iterations + 1):
+            memcpy(basis + i * wide, self.rows + j * wide, wide * sizeof(vec))
+        for i in range(N_ITERATIONS + 1):
             if i:
-                product(<real*>along, tall * LANES, 1, N_AXES, size, rows, wide, basis)
+                product(<real*>along, tall * LANES, 1, N_AXES, size, self.rows, wide, basis)
             orthonormalise(basis, wide)
-            product(<real*>basis, wide * LANES, 1, N_AXES, d, columns, tall, along)
+            product(<real*>basis, wide * LANES, 1, N_AXES, self.d, columns, tall, along)
         for i in range(N_AXES):
             for j in range(i + 1):
                 gram[i][j] = gram[j][i] = dot(along + i * tall, along + j * tall, tall)
         memset(modes, 0, sizeof(modes))
         diagonalise(gram, modes)
-        product(&modes[0][0], N_AXES, 1, k, N_AXES, basis, wide, basis + N_AXES * wide)
-        product(&modes[0][0], N_AXES, 1, k, N_AXES, along, tall, along + N_AXES * tall)
-        for i in range(k):
-            memcpy(&axes[i, 0], basis + (N_AXES + i) * wide, d * sizeof(real))
-            memcpy(&scores[i, 0], along + (N_AXES + i) * tall, size * sizeof(real))
+        product(&modes[0][0], N_AXES, 1, N_AXES, N_AXES, basis, wide, self.axes)
+        product(&modes[0][0], N_AXES, 1, N_AXES, N_AXES, along, tall, self.scores)
+
+    cdef real energy(self, Py_ssize_t axis) noexcept nogil:
+        return dot(self.scores + axis * self.tall, self.scores + axis * self.tall, self.tall)

@@ -6,7 +6,7 @@ cdef enum:
     MOST_ROUNDS = 8
     MOST_PARTNERS = 3
     STRETCH_BITS = 7
-    FETCHED_AHEAD = 3
+    FETCHED_AHEAD = 6
     GAIN_OFFSET = 256  # a candidate's gain on the samples may be below 0
 
 # These trade time for exactness, and change few spikes.
@@ -317,6 +317,7 @@ cdef class Pursuit:
         cdef const Bank* bank = &self.bank
         cdef Py_ssize_t u, t, i, n_candidates = self.list_candidates()
         cdef Fit nothing, best
+        cdef const Candidate* ahead
         cdef bint changed = False
         for i in range(n_candidates):
             u, t = self.candidates[i].template, self.candidates[i].sample
@@ -327,6 +328,8 @@ cdef class Pursuit:
         nothing.size, nothing.gain = 0, 0
         for i in range(n_candidates):
             u, t = self.candidates[i].template, self.candidates[i].sample
+            ahead = &self.candidates[min(i + FETCHED_AHEAD, n_candidates - 1)]
+            prefetch_near(bank.scores + ahead.template * bank.n + ahead.sample)
             self.adapt_to_noise(u, t)
             if bank.scores[u * bank.n + t] > least_score(&bank.templates[u]):
                 best = nothing

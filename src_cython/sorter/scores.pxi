@@ -35,8 +35,6 @@ cdef inline void weigh_spectra(
             for i in range(together):
                 fetch(&upcoming)
         for j in range(n_channels):
-            for i in range(together):
-                prefetch_near(spectra[j] + at + 2 * together + i)
             for i in range(2 * together):
                 values[i] = load_once(<const real*>(spectra[j] + at) + i * LANES)
             for r in range(rank):

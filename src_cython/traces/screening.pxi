@@ -9,6 +9,66 @@ cdef inline bint is_railed(sample value) noexcept nogil:
         return False
 
 
+cdef inline bint is_unnatural(
+    const sample* x, Py_ssize_t stride, Py_ssize_t n, bint is_last, real limit, real wild
+) noexcept nogil:
+    """Whether one of the n steps from x on is. Unless `is_last`, a further sample follows them."""
+    cdef Py_ssize_t t
+    cdef real jump
+    for t in range(1, n + 1):
+        jump = fabs(<real>x[t * stride] - <real>x[(t - 1) * stride])
+        if not jump <= limit and (
+            not jump <= wild * limit or (is_last and t == n)
+            or x[(t + 1) * stride] == x[t * stride] or is_railed(x[t * stride])
+        ):
+            return True
+    return False
+
+
+cdef inline bint is_still(const sample* x, Py_ssize_t stride, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t t
+    for t in range(1, n):
+        if x[t * stride] != x[0]:
+            return False
+    return True
+
+
+cdef inline void largest_steps(
+    const sample* x, Py_ssize_t width, Py_ssize_t n, real* largest
+) noexcept nogil:
+    """Of the n steps from x on, for each of width >= LANES channels. NaN counts as infinite."""
+    cdef Py_ssize_t column, channel, t
+    cdef vec before, value, step, top, nans
+    for column in range(ceil_div(width, LANES)):
+        channel = min(column * LANES, width - LANES)
+        before, top, nans = load(x + channel), splat(0), splat(0)
+        for t in range(1, n + 1):
+            prefetch(x + n * width + (column * n + t) * LANES)
+            value = load(x + t * width + channel)
+            step, before = magnitude(value - before), value
+            top = maximum(top, step)
+            if sample is real:
+                nans = nans + step
+        store(largest + channel, if_greater(nans, splat(-1), top, splat(INFINITY)))
+
+
+cdef inline bint are_small(
+    const sample* x, Py_ssize_t width, Py_ssize_t n, const vec* limits
+) noexcept nogil:
+    """Whether all n steps of a few channels are. The limits repeat, every `width` vectors."""
+    cdef Py_ssize_t i, phase = 0, size = n * width
+    cdef bint is_fine = True
+    for i in range(size // LANES):
+        is_fine &= all_at_most(
+            magnitude(load(x + i * LANES + width) - load(x + i * LANES)), limits[phase]
+        )
+        phase = phase + 1 if phase + 1 < width else 0
+    cdef const real* last = <const real*>(limits + phase)
+    for i in range(size // LANES * LANES, size):
+        is_fine &= fabs(<real>x[i + width] - <real>x[i]) <= last[i % LANES]
+    return is_fine
+
+
 def screen_channels(
     const sample[:, ::1] x, const real[::1] limits, real wild, Py_ssize_t block,
     uint8_t[::1] suspect,
@@ -16,41 +76,40 @@ def screen_channels(
     """Mark the channels that hold still for one of the blocks, or that have an unnatural step.
 
     That is one past the channel's limit, onto a plateau or a rail; or one not within `wild` times
-    the limit, as NaN is not.
+    the limit, as NaN is not. Returns the most frames in a row that are the same on all channels.
     """
-    cdef Py_ssize_t width = x.shape[1], size = x.shape[0] * width
+    cdef Py_ssize_t n = x.shape[0], width = x.shape[1], part, first, n_steps, c, t, i
     require(limits.shape[0] == suspect.shape[0] == width > 0 and block > 1)
-    cdef Scratch scratch = Scratch(width)
-    cdef real* tiled = <real*>scratch.vectors  # the limits repeat every `width` vectors
-    cdef const sample* flat = &x[0, 0]
-    cdef const sample* first
-    cdef Py_ssize_t i, channel, t, at = width, phase = 0, done
-    cdef real jump
+    cdef Scratch scratch = Scratch(ceil_div(width, LANES) + width)
+    cdef real* largest = <real*>(scratch.vectors + width)
+    cdef Py_ssize_t held = 1, most_held = 1
+    cdef bint is_fine
     with nogil:
         memset(&suspect[0], 0, width)
         for i in range(width * LANES):
-            tiled[i] = limits[i % width]
-        for done in range(x.shape[0] // block + 1):
-            while at < min((done + 1) * block * width, size):
-                prefetch(<const void*>(<uintptr_t>(flat + at) + 4096))
-                if at + LANES > size or not all_at_most(
-                    magnitude(load(flat + at) - load(flat + at - width)), scratch.vectors[phase]
+            (<real*>scratch.vectors)[i] = limits[i % width]
+        for part in range(ceil_div(n, block)):
+            first = part * block
+            n_steps = min(block, n - 1 - first)
+            if width >= LANES:
+                largest_steps(&x[first, 0], width, n_steps, largest)
+            else:
+                is_fine = are_small(&x[first, 0], width, n_steps, scratch.vectors)
+                for c in range(width):
+                    largest[c] = 0 if is_fine else INFINITY
+            for c in range(width):
+                if not largest[c] <= limits[c]:
+                    suspect[c] |= is_unnatural(
+                        &x[first, c], width, n_steps, first + n_steps == n - 1, limits[c], wild
+                    )
+                if first + block <= n and (
+                    (x[first, c] == x[first + 1, c]) & (x[first, c] == x[first + block - 1, c])
                 ):
-                    for i in range(at, min(at + LANES, size)):
-                        jump = fabs(<real>flat[i] - <real>flat[i - width])
-                        if not jump <= tiled[phase * LANES + i - at] and (
-                            not jump <= wild * tiled[phase * LANES + i - at]
-                            or i + width >= size or flat[i + width] == flat[i] or is_railed(flat[i])
-                        ):
-                            suspect[i % width] = True
-                at += LANES
-                phase = phase + 1 if phase + 1 < width else 0
-            if (done + 1) * block > x.shape[0]:
-                break
-            for channel in range(width):
-                first = flat + done * block * width + channel
-                if (first[0] == first[width]) & (first[0] == first[(block - 1) * width]):
-                    t = 2
-                    while t < block and first[t * width] == first[0]:
-                        t += 1
-                    suspect[channel] |= t == block
+                    suspect[c] |= is_still(&x[first, c], width, block)
+            for t in range(first, first + n_steps):
+                c = 0
+                while c < width and x[t, c] == x[t + 1, c]:
+                    c += 1
+                held = held + 1 if c == width else 1
+                most_held = max(most_held, held)
+    return most_held

@@ -156,3 +156,57 @@ def add_windows(
                     &waveforms[label, j, TAPS], -(ticks[i] & (TICKS - 1)), &shifts[0, 0, 0],
                     amplitudes[i],
                 )
+
+
+def project_windows(
+    const real[:, ::1] x, const int64_t[::1] ticks, const int64_t[::1] labels,
+    const int32_t[:, ::1] channels, const uint8_t[:, ::1] is_used, const real[:, :, ::1] shifts,
+    const real[:, ::1] shapes, real[:, :, ::1] out,
+):
+    """out[i] (width, k) = the window that `cut_windows` gives @ shapes[:, :k], or 0 if not used.
+
+    shapes (length, 16) are padded.
+    """
+    cdef Py_ssize_t i, j, t, k, length = shapes.shape[0], width = channels.shape[1]
+    require_shifts(shifts)
+    require_windows(x, ticks, labels, channels, length)
+    require(out.shape[0] == ticks.shape[0] and out.shape[1] == width == is_used.shape[1])
+    require(is_used.shape[0] == channels.shape[0] and 0 < out.shape[2] <= shapes.shape[1] == 16)
+    cdef Py_ssize_t page = width * length // LANES
+    cdef Scratch scratch = Scratch(page)
+    cdef real* rows = <real*>scratch.vectors
+    cdef vec even[4]
+    cdef vec odd[4]
+    with nogil:
+        for i in range(ticks.shape[0]):
+            memset(rows, 0, page * sizeof(vec))
+            for j in range(width):
+                if i + 1 < ticks.shape[0]:
+                    fetch_window(&x[channels[labels[i + 1], j], 0], ticks[i + 1], length)
+                if is_used[labels[i], j]:
+                    add_shifted(
+                        rows + j * length, length, &x[channels[labels[i], j], 0], ticks[i],
+                        &shifts[0, 0, 0], 1,
+                    )
+            for j in range(width):
+                for k in range(16 // LANES):
+                    even[k], odd[k] = splat(0), splat(0)
+                for t in range(0, length, 2):
+                    for k in range(16 // LANES):
+                        even[k] += splat(rows[j * length + t]) * load(&shapes[t, k * LANES])
+                        odd[k] += splat(rows[j * length + t + 1]) * load(&shapes[t + 1, k * LANES])
+                for k in range(16 // LANES):
+                    even[k] += odd[k]
+                memcpy(&out[i, j, 0], even, out.shape[2] * sizeof(real))
+
+
+def add_rows(real[:, :, ::1] totals, const int64_t[::1] rows, const real[:, :, ::1] sums):
+    """totals[rows] += sums, for distinct rows."""
+    cdef Py_ssize_t i, size = sums.shape[1] * sums.shape[2]
+    require(rows.shape[0] == sums.shape[0] and 0 < size and size % LANES == 0)
+    require(totals.shape[1] == sums.shape[1] and totals.shape[2] == sums.shape[2])
+    for i in range(rows.shape[0]):
+        require(0 <= rows[i] < totals.shape[0])
+    with nogil:
+        for i in range(rows.shape[0]):
+            add_multiple(<vec*>&totals[rows[i], 0, 0], 1, <const vec*>&sums[i, 0, 0], size // LANES)

@@ -1,79 +1,121 @@
+import learning_twins as twins
 import numpy as np
 import pytest
-import twins
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import adjusted_rand_score
 
 from fdem._kernels import kernels
 from fdem._kernels.arrays import FLOAT32
-from fdem._sorter.core.axes import principal_axes
+from fdem._sorter.parameters import Footprints, Mixture, numbers_of
+from fdem._sorter.preprocessing.windows import Windows
 
 pytestmark = pytest.mark.usefixtures("target")
 SEEDS = st.integers(0, 2**16)
+RULE = numbers_of(Footprints, Mixture)
 
 
 def single(*arrays):
     return [np.ascontiguousarray(array, FLOAT32) for array in arrays]
 
 
-@given(st.integers(12, 300), st.integers(4, 130), SEEDS)
-def test_principal_axes_match_their_twin(size, d, seed):
+@given(st.integers(1, 90), st.integers(8, 130), st.integers(1, 4), SEEDS)
+def test_the_split_matches_its_twin(size, d, n_units, seed):
     rng = np.random.default_rng(seed)
-    strong = rng.normal(size=(size, 3)) * [90, 25, 7] @ np.linalg.qr(rng.normal(size=(d, 3)))[0].T
-    (points,) = single(strong + 0.1 * rng.normal(size=strong.shape) + 0.05)
-    axes, scores = principal_axes(points, 3)
-    expected, variances = twins.principal_axes(points, 3)
-    assert_allclose(abs(axes @ expected.T), np.eye(3), atol=2e-3)
-    assert_allclose((scores**2).sum(axis=1), variances, rtol=1e-3)
-    assert_allclose(scores, axes @ points.T, atol=1e-2)
+    means = 20 * np.eye(d)[0] + 12 * np.eye(d)[1 : 1 + n_units].repeat(size, axis=0)
+    means[::15] += 25 * np.eye(d)[5:8][rng.integers(3, size=len(means[::15]))]  # collisions
+    points = means * rng.normal(1, 0.1, (len(means), 1)) + rng.normal(size=means.shape)
+    labels, expected = np.empty(len(points), np.int32), np.full(len(points), -1)
+    count = kernels(FLOAT32).split_units(*single(points), RULE, labels)
+    for k, unit in enumerate(units := twins.split_units(points, RULE)):
+        expected[unit] = k
+    assert count == labels.max() + 1 == len(units)
+    assert (
+        adjusted_rand_score(expected, labels) > 0.95
+        and np.mean((labels < 0) == (expected < 0)) > 0.97
+    )
 
 
-def test_axes_past_the_rank_have_no_scores():
-    _, scores = principal_axes(np.outer([1, 2, 3], np.arange(20.0)), 4)
-    assert_allclose(np.linalg.norm(scores, axis=1), [np.sqrt(14 * 2470), 0, 0, 0], atol=1e-3)
-
-
-@given(st.integers(1, 200), st.integers(1, 8), st.integers(2, 4), st.integers(1, 6), SEEDS)
-def test_the_student_mixture_matches_its_twin_from_each_start(n, d, n_components, n_steps, seed):
+@given(st.integers(1, 200), st.integers(1, 10), st.integers(1, 10), SEEDS)
+def test_a_groups_description_matches_its_twin(n, width, n_shapes, seed):
     rng = np.random.default_rng(seed)
-    points = rng.normal(12, 4, (3, d))[rng.integers(3, size=n)] + rng.standard_t(4, (n, d))
-    spreads = np.array([[0.5, 0.25], *rng.uniform(0.02, 0.2, (n_components - 1, 2))])
-    starts = rng.dirichlet(np.ones(n_components), (2, n)).swapaxes(1, 2)
-    starts[1, -1] = 0
-    shares, fits = single(starts)[0], np.empty(2)
-    kernels(FLOAT32).fit_student_mixtures(*single(points.T, spreads), 9, n_steps, shares, fits)
-    for start, own, fit in zip(starts, shares, fits, strict=True):
-        expected = twins.student_mixture(points, spreads, 9, n_steps, start)
-        assert_allclose(own, expected[0], atol=2e-3)
-        assert fit == pytest.approx(expected[1], rel=1e-3)
+    residuals = 1.5 * rng.normal(size=(n + 3, width, n_shapes)).round(1)  # with ties
+    points = residuals.reshape(n + 3, -1) + rng.normal(9, 2, (n + 3, 1))
+    members, left = rng.permutation(n + 3)[:n], np.empty(width, FLOAT32)
+    found = kernels(FLOAT32).describe_spikes(*single(points, residuals), members, left)
+    expected = twins.describe_spikes(points[members], residuals[members])
+    assert_allclose([*found, *left], expected, rtol=1e-3, atol=2e-3)
+
+
+@given(st.integers(1, 9), st.integers(3, 64), st.sampled_from([64, 96]), SEEDS)
+def test_the_shapes_match_their_twin(n, width, length, seed):
+    rng = np.random.default_rng(seed)
+    weights, taper = rng.uniform(5, 99, (n, width)), np.hanning(length) ** 0.2
+    spatial, temporal = (np.linalg.qr(rng.normal(size=(m, 3)))[0] for m in (width, length))
+    waveforms = spatial * [300, 90, 30] @ temporal.T
+    waveforms = waveforms + rng.normal(size=(n, width, length)) / np.sqrt(weights)[:, :, None]
+    rule = {"freedom": length, "noise_margin": 2, "negligible": 1.5, "negligible_share": 1e-3}
+    shapes, footprints = np.empty((6, length), FLOAT32), np.empty((n, 6, width), FLOAT32)
+    rank, error = kernels(FLOAT32).fit_shapes(
+        *single(waveforms), weights, *single(taper), rule, shapes, footprints
+    )
+    expected, expected_error = twins.fit_shapes(waveforms, weights, taper, **rule)
+    assert rank == len(expected) == 3 and error == pytest.approx(expected_error, rel=1e-3)
+    assert_allclose(abs(shapes[:3] @ expected.T), np.eye(3), atol=2e-3)
+    assert_allclose(footprints[:, :3], shapes[:3] * taper @ waveforms.swapaxes(1, 2), atol=1e-3)
+
+
+@given(st.integers(1, 9), st.integers(1, 6), st.integers(1, 40), SEEDS)
+def test_silencing_channels_matches_its_twin(n, rank, width, seed):
+    rng = np.random.default_rng(seed)
+    footprints, floors = single(rng.integers(-3, 4, (n, rank, width)), rng.integers(0, 30, width))
+    expected = twins.keep_heard(footprints, floors)
+    kernels(FLOAT32).keep_heard(footprints, floors)
+    assert_array_equal(footprints, expected)
+
+
+@given(st.integers(1, 5), st.integers(1, 9), st.integers(-64 * 128, 64 * 128), SEEDS)
+def test_pooling_matches_its_twin(n, width, delay, seed):
+    rng, shifts = np.random.default_rng(seed), Windows(1 / 3).shifts
+    waveforms, pooled = single(rng.normal(size=(n, width, 64)), rng.normal(size=(3, width, 64)))
+    weights, totals = rng.uniform(1, 9, (n, width)), rng.uniform(1, 9, (3, width))
+    inputs = waveforms, weights, rng.integers(3, size=n), rng.integers(-1, width, width), delay
+    expected = twins.pool_means(*inputs, shifts, pooled, totals)
+    kernels(FLOAT32).pool_means(*inputs, shifts, pooled, totals)
+    assert_allclose(pooled, expected[0], atol=1e-4)
+    assert_allclose(totals, expected[1])
+
+
+def observed(rng, n_seen, rank, width):
+    """Drifts, with five knots; means; and weights."""
+    means = 3 * rng.normal(size=(rank, width)) + rng.normal(size=(n_seen, rank, width))
+    return rng.uniform(-20, 20, n_seen + 5), *single(means), rng.uniform(1, 30, n_seen)
 
 
 @given(st.integers(1, 9), st.integers(1, 6), st.integers(1, 30), st.integers(1, 28), SEEDS)
 def test_the_field_matches_its_twin(n_seen, rank, width, n_waves, seed):
-    rng, shape = np.random.default_rng(seed), (n_seen + 5, width)
-    inputs = single(
-        *(rng.uniform(0, np.pi, shape), rng.uniform(0.1, 1, shape), 0.9 ** np.arange(n_waves)),
-        *(rng.normal(size=(width, 4)), np.eye(width) + 0.1 * rng.normal(size=(width, width))),
-        *(rng.normal(size=(n_seen, rank, width)), *rng.uniform(1, 30, (2, n_seen))),
+    rng = np.random.default_rng(seed)
+    is_on = np.append(True, rng.random(width - 1) < 0.9).view(np.uint8)
+    inputs = (
+        *(*observed(rng, n_seen, rank, width), rng.uniform([0, 0], [40, 300], (width, 2)), is_on),
+        *single(rng.normal(size=(width, 4)), np.eye(width) + rng.normal(0, 0.1, (width, width))),
+        *single(0.9 ** np.arange(n_waves)),
     )
     found = np.empty((n_seen + 5, rank, width), FLOAT32), np.empty(5, FLOAT32)
-    kernels(FLOAT32).fit_field(*inputs, *found)
-    for own, expected in zip(
-        found, twins.fit_field(*(a.astype(float) for a in inputs)), strict=True
-    ):
-        assert_allclose(own, expected, rtol=5e-3, atol=5e-3)
+    depth = kernels(FLOAT32).fit_field(*inputs, RULE, *found)
+    expected = twins.fit_field(*(a.astype(float) for a in inputs), RULE)
+    for own, twin in zip((depth, *found), expected, strict=True):
+        assert_allclose(own, twin, rtol=1e-2, atol=2e-2)
 
 
-@given(st.integers(1, 12), st.integers(1, 200), st.integers(1, 20), SEEDS)
-def test_the_deviations_match_their_twin(n, p, n_knots, seed):
+@given(st.integers(1, 20), st.integers(1, 6), st.integers(1, 30), SEEDS)
+def test_the_deviations_match_their_twin(n_seen, rank, width, seed):
     rng = np.random.default_rng(seed)
-    inputs = single(
-        *(rng.normal(size=(n, p)), rng.normal(size=(n, n)), rng.uniform(0, 9, n)),
-        *(rng.uniform(0, 5, p), rng.uniform(1, 2, p), [0.001, 0.1, 3]),
-        rng.normal(size=(n_knots, n)) / n,
-    )
-    found = np.empty((n_knots, p), FLOAT32), np.empty(n_knots, FLOAT32)
-    cost = kernels(FLOAT32).fit_deviations(*inputs, *found)
-    for own, expected in zip((cost, *found), twins.fit_deviations(*inputs), strict=True):
-        assert_allclose(own, expected, rtol=1e-3, atol=1e-2)
+    is_near, scales, shares = (rng.random(width) < 0.5).view(np.uint8), [4, 40.0], [0.001, 0.1, 3]
+    inputs = *observed(rng, n_seen, rank, width), is_near, np.array(scales), np.array(shares), RULE
+    (trend,), errors = single(rng.normal(size=(n_seen + 5, rank, width))), np.ones(5, FLOAT32)
+    deviations, expected_errors = twins.fit_deviations(*inputs, trend)
+    kernels(FLOAT32).fit_deviations(*inputs, fitted := trend.copy(), errors)
+    assert_allclose((fitted - trend)[n_seen:], deviations, atol=2e-2)
+    assert_allclose(errors - 1, expected_errors, rtol=2e-2, atol=2e-2)

@@ -63,10 +63,13 @@ def test_screening_matches_its_twin(n, channels, block, dtypes):
     x[n // 3 : n // 2, 1::7] = 2000
     x[n // 2 : n // 2 + 2, 2::7] = 2500
     x[n // 2, 3::7] = np.nan if x.dtype.kind == "f" else np.iinfo(x.dtype).max
+    x[n // 5 : n // 4] = x[n // 5]
     limits, found = np.linspace(120.5, 220.5, channels, dtype=dtypes[1]), np.ones(channels, "u1")
     for wild in (2, 1000):
-        kernels(limits.dtype).screen_channels(x, limits, wild, block, found)
-        assert_array_equal(found, twins.screen_channels(x, limits, wild, block))
+        held = kernels(limits.dtype).screen_channels(x, limits, wild, block, found)
+        expected, most_held = twins.screen_channels(x, limits, wild, block)
+        assert_array_equal(found, expected)
+        assert held == most_held
 
 
 @given(st.integers(1, 60), st.integers(1, 9), st.integers(0, 40))

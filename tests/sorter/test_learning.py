@@ -9,6 +9,7 @@ from stages import RATE, template, whitened_traces
 from fdem._sorter.core.trajectory import Trajectory
 from fdem._sorter.learning.mixture import excess_distance, units_among
 from fdem._sorter.learning.pruning import is_distinct, pruned
+from fdem._threads import Threads
 
 AXES = np.eye(40, dtype=np.float32)
 STILL = Trajectory.still([None])
@@ -16,6 +17,10 @@ STILL = Trajectory.still([None])
 
 def cloud(rng, mean, n, scatter=0.1):
     return (rng.normal(1, scatter, (n, 1)) * mean + rng.normal(size=(n, 40))).astype(np.float32)
+
+
+def kept(whitened, templates, known=()):
+    return pruned(whitened, STILL, templates, known, Threads(1))
 
 
 @pytest.fixture(scope="module")
@@ -72,8 +77,8 @@ def test_pruning_drops_copies_sums_and_noise_and_keeps_units(tetrode):
     units = [template(tetrode, a, 900), template(tetrode, b, 800)]
     units.append(template(tetrode, [40, 10, 20, 5], 9))
     for extra in (template(tetrode, np.add(a, 0.5), 100), template(tetrode, np.add(a, b), 10)):
-        assert pruned(tetrode, STILL, [extra, *units]) == units
-    assert pruned(tetrode, STILL, [template(tetrode, a, 9000), units[2]], units[:2]) == units[2:]
+        assert kept(tetrode, [extra, *units]) == units
+    assert kept(tetrode, [template(tetrode, a, 9000), units[2]], units[:2]) == units[2:]
     assert all(map(is_distinct, units)) and not is_distinct(template(tetrode, [4, 1, 0, 0], 500))
 
 
@@ -82,4 +87,4 @@ def test_a_blur_of_two_units_is_dropped_only_if_it_is_background(tetrode):
     units = [template(tetrode, a, 900), template(tetrode, b, 800)]
     between = template(tetrode, 0.55 * (a + b), 100)
     blur = replace(between, stats=between.stats._replace(is_background=True))
-    assert [len(pruned(tetrode, STILL, [*units, extra])) for extra in (between, blur)] == [3, 2]
+    assert [len(kept(tetrode, [*units, extra])) for extra in (between, blur)] == [3, 2]

@@ -56,7 +56,8 @@ def screen_channels(x, limits, wild, block):
     stuck = (np.diff(x[1:], axis=0, append=x[-1:]) == 0) | np.isin(x[1:], rails)
     blocks = x[: len(x) // block * block].reshape(-1, block, x.shape[1])
     still = (blocks == blocks[:, :1]).all(axis=1).any(axis=0)
-    return still | (~(jumps <= wild * limits) | ((jumps > limits) & stuck)).any(axis=0)
+    runs = np.diff(np.flatnonzero(np.concatenate([[1], (jumps != 0).any(axis=1), [1]])))
+    return still | (~(jumps <= wild * limits) | ((jumps > limits) & stuck)).any(axis=0), runs.max()
 
 
 def peaks(x, limits, radius):
@@ -255,53 +256,6 @@ def drawn_gaps(x, gaps, a, noise):
     known, among = np.setdiff1d(np.arange(len(x)), gaps), precision[np.ix_(gaps, gaps)]
     mean = -np.linalg.solve(among, precision[np.ix_(gaps, known)] @ x[known])
     return mean + np.linalg.solve(np.linalg.cholesky(among).T, noise)
-
-
-def principal_axes(points, count):
-    """The axes, each up to its sign, and the variance along each."""
-    _, sizes, axes = np.linalg.svd(points.astype(np.float64), full_matrices=False)
-    return axes[:count], sizes[:count] ** 2
-
-
-def student_mixture(points, spreads, freedom, n_steps, shares):
-    """The last responsibilities (components, n), and the log-likelihood less their entropy."""
-    d, pulls, is_alive = points.shape[1], np.ones_like(shares), shares.any(axis=1)
-    for _ in range(n_steps):
-        weights, logs = shares * pulls, np.full(shares.shape, -1e30)
-        weights[0] = 1
-        for k in np.flatnonzero(is_alive := is_alive & (shares.sum(axis=1) > 1e-6)):
-            mean, (size, shape) = np.average(points, 0, weights[k]), spreads[k]
-            scale = (1 + shape**2 * mean @ mean) * np.eye(d)
-            scale += (size**2 - shape**2) * np.outer(mean, mean)
-            squares = np.sum((points - mean) @ np.linalg.inv(scale) * (points - mean), axis=1)
-            pulls[k] = 1 / (1 + squares / freedom)
-            logs[k] = np.log(shares[k].mean() * pulls[k] ** ((freedom + d) / 2))
-            logs[k] -= np.linalg.slogdet(scale)[1] / 2
-        shares = np.exp(logs - np.logaddexp.reduce(logs))
-    return shares, np.sum(shares * logs)
-
-
-def fit_field(phases, envelope, gains, across, mixing, means, weights, precisions):
-    waves = gains * np.sin(phases[:, :, None] * np.arange(1, len(gains) + 1))
-    basis = np.einsum("ec,dc,cm,dcw->demw", mixing, envelope, across, waves)
-    basis = basis.reshape(*phases.shape, -1)
-    seen, later = basis[: len(means)], basis[len(means) :]
-    gram = np.einsum("d,dci,dcj->ij", precisions, seen, seen)
-    energies = np.einsum("d,drc->r", weights, means**2)
-    priors = energies / np.einsum("d,dci->", weights, seen**2)
-    posteriors = np.linalg.inv(gram + np.eye(len(gram)) / priors[:, None, None])
-    fits = posteriors @ np.einsum("d,dci,drc->ri", precisions, seen, means)[:, :, None]
-    errors = np.einsum("dci,ij,dcj->d", later, posteriors[energies.argmax()], later)
-    sizes = np.sqrt(energies)
-    return np.einsum("dci,ri->drc", basis, fits[:, :, 0]), errors * sizes.sum() / sizes.max()
-
-
-def fit_deviations(means, rotation, strengths, sizes, noise, shares, cross):
-    z, variances = rotation @ means, noise + shares[:, None, None] * np.outer(strengths, sizes)
-    costs = (z**2 / variances + np.log(variances)).sum(axis=(1, 2))
-    prior, variances = shares[costs.argmin()] * sizes, variances[costs.argmin()]
-    errors = prior.sum() - cross**2 @ (prior**2 / variances).sum(axis=1)
-    return costs.min(), cross @ (z * prior / variances), errors.clip(0)
 
 
 def raised_variances(sums, counts, span, chance, least):

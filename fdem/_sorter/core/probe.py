@@ -1,6 +1,7 @@
 """The shanks of a probe, and the depths at which their motion is estimated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -37,6 +38,11 @@ class Probe:
         if np.isin(shanks, node_shanks).mean() <= 0.5:
             return None
         return cls(x, y, shanks, np.concatenate(nodes), node_shanks)
+
+    @cached_property
+    def places(self) -> NDArray:
+        """(channels, 2)"""
+        return np.column_stack([self.x, self.y]).astype(float)
 
     def weights(self, depths: NDArray, shanks: NDArray) -> NDArray:
         """(n, nodes): the share of each node in the displacement at these places."""

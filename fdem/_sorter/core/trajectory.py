@@ -6,6 +6,7 @@ for that it is the time, in seconds. In a still recording it is 0.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -44,6 +45,12 @@ class Trajectory:
     @property
     def is_still(self) -> bool:
         return len(self.knots) == 1
+
+    @cached_property
+    def blur_um(self) -> float:
+        """How far the probe usually moves within a chunk: much, if it pulses with the heart."""
+        steps = np.abs(np.diff(self.values.mean(axis=1)))
+        return float(np.median(steps)) if self.probe and len(steps) else 0.0
 
     def at(self, chunk: Chunk) -> NDArray:
         """(nodes,)"""

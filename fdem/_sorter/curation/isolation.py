@@ -5,10 +5,13 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
 
+from ..core.indexing import members
 from ..matching.matcher import Matcher, least_scores
 from ..matching.sweep import Matched
-from ..parameters import Linking, Mixture
+from ..parameters import Curation, Linking, Matching, Mixture, Templates
 from ..templates.comparison import like_pairs
+
+_MOST_SPIKES = 1 << 18  # that show a share as well as more would
 
 
 def expected_errors(
@@ -23,7 +26,8 @@ def expected_errors(
     energy, precision = terms["energy"] / variances, terms["precision"].astype(float)
     least = least_scores(terms, variances)  # and a spike scores N(sqrt(E), 1 + E / p)
     under = ndtr((least - np.sqrt(energy)) / np.sqrt(1 + energy / precision))
-    errors = counts * under / np.maximum(1 - under, 0.1) + matched.n_lost
+    errors = counts * (under / np.maximum(1 - under, 0.1) + _in_the_wake(usual, matched))
+    errors += matched.n_lost
 
     u, v, traded = _trades(usual, counts, variances)
     if len(bank.knots) > 1:  # If they are pieces of one cell, each lacks the other's spikes.
@@ -37,6 +41,26 @@ def expected_errors(
     is_unit = numbers >= 0
     errors, totals = (np.bincount(numbers[is_unit], a[is_unit], n_units) for a in (errors, counts))
     return errors / np.maximum(totals, 1)
+
+
+def _in_the_wake(usual: Matcher, matched: Matched) -> NDArray:
+    """The share of each template's spikes, beyond chance, that overlap one of a template so large
+    that what it leaves out has this one's whole energy. They may be just that.
+    """
+    (times, _, _, labels), terms, whitened = matched.spikes, usual.terms, usual.whitened
+    hides = Templates.cut_off * terms["energy"] > terms["energy"][:, None]
+    hides &= usual.overlaps.similarity > Matching.rivals
+    shares, reach = np.zeros(len(terms)), whitened.length * whitened.step
+    by_template = members(labels[:_MOST_SPIKES], len(terms))
+    for u in np.flatnonzero(hides.any(axis=1)):
+        own = times[by_template[u]]
+        others = np.sort(times[np.concatenate([by_template[v] for v in np.flatnonzero(hides[u])])])
+        here, further = (
+            np.count_nonzero(np.diff(np.searchsorted(others, [at - reach, at + reach]), axis=0))
+            for at in (own, own + whitened.traces.samples(Curation.rest_ms))
+        )
+        shares[u] = max(here - further, 0) / max(len(own), 1)
+    return shares
 
 
 def shares_traded(usual: Matcher, leaders: NDArray, counts: NDArray) -> NDArray:

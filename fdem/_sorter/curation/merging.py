@@ -4,27 +4,37 @@ Their power must lie on the same channels, whatever its size; and their trains m
 Two like cells may take turns, or one may drive the other, so neither of those is evidence.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import pdtr
 
 from ..matching.matcher import Matcher
-from ..parameters import Curation, Evidence, Linking, Matching, Metrics
+from ..parameters import (
+    Curation,
+    Detection,
+    Evidence,
+    Linking,
+    Locking,
+    Matching,
+    Metrics,
+    Residual,
+)
 from ..templates.bank import TemplateBank
 from ..templates.comparison import like_pairs
-from .succession import Link
 
 
 def merge_templates(
-    usual: Matcher, trains: list[NDArray], links: list[Link]
+    usual: Matcher, trains: list[NDArray], links: list[tuple[int, int, int]]
 ) -> tuple[NDArray, NDArray]:
     """For each template, the one that leads its neuron, and the samples that align it with that.
 
-    The `links` are merged first, and unasked.
+    The `links`, each of two templates and a lag, are merged first, and unasked.
     """
     first, second, knots, similarity, mimics = like_pairs(usual.bank)
     leaders, lags, trains = np.arange(len(trains)), np.zeros(len(trains), np.int64), list(trains)
-    pairs = [(*link[:3], None) for link in links] + [
+    pairs = [(*link, None) for link in links] + [
         (first[i], second[i], round(mimics[i]) * usual.whitened.step, similarity[i])
         for i in np.argsort(-similarity, kind="stable")
         if _share_a_place(usual.bank, first[i], second[i], knots[i])
@@ -40,6 +50,27 @@ def merge_templates(
             lags[leaders == b] += lag
             leaders[leaders == b] = a
     return leaders, lags
+
+
+def doubles(
+    bank: TemplateBank, trains: list[NDArray], channels: NDArray, columns: NDArray, peaks: NDArray
+) -> Iterator[tuple[int, int, int]]:
+    """A template may fit what a large one leaves of its spikes. Before whitening, the two then
+    have the same peaks at the same moments. The last three arguments describe those.
+    """
+    counts, reach = (
+        np.array([*map(len, trains)]),
+        bank.whitened.traces.samples(Detection.same_spike_ms),
+    )
+    is_pair = bank.whitened.adjacent[np.ix_(channels, channels)] & (counts[:, None] > counts)
+    is_pair &= (np.abs(peaks - peaks[:, None]) < (1 - 1 / Residual.larger) * np.abs(peaks)) & (
+        counts > 0
+    )
+    for u, v in np.argwhere(is_pair).tolist():
+        some = trains[v][:: 1 + counts[v] // Metrics.fewest_spikes] + columns[v] - columns[u]
+        before, after = np.searchsorted(trains[u], [some - reach, some + reach + 1])
+        if np.count_nonzero(after > before) > Locking.share * len(some):
+            yield u, v, columns[u] - columns[v]
 
 
 def _share_a_place(bank: TemplateBank, u: int, v: int, knot: int) -> bool:

@@ -14,7 +14,7 @@ from ..parameters import Curation, Detection, Learning, Metrics, Mixture
 from ..templates.bank import TemplateBank
 from .estimators import violations
 from .isolation import shares_traded
-from .merging import merge_templates
+from .merging import doubles, merge_templates
 from .succession import notes_on_sites, successions
 from .unit_map import HIDDEN, UnitMap
 
@@ -31,10 +31,11 @@ def find_units(
         is_distant[u] = _is_distant(matcher.terms[u], sizes[own], drifts=len(bank.knots) > 1)
     links = successions(bank, matched, trains, noise) if job.follows_motion else []
     job.notes += notes_on_sites(links, whitened.traces.channels, job.recording.sampling_rate)
-    leaders, lags = merge_templates(matcher, trains, links)
     rows, columns = _peaks(bank, waveforms)
     peaks = waveforms[np.arange(n_templates), rows, columns]
     channels = whitened.channels[bank.peak_channels, rows]
+    same = [*(link[:3] for link in links), *doubles(bank, trains, channels, columns, peaks)]
+    leaders, lags = merge_templates(matcher, trains, same)
 
     counts = np.array([len(train) for train in trains])
     is_apart = shares_traded(matcher, leaders, counts) < Curation.most_traded
@@ -61,7 +62,7 @@ def _peaks(bank: TemplateBank, waveforms: NDArray) -> tuple[NDArray, NDArray]:
 
     The rest of a mean may hold an artefact, or a larger cell that fires in step with it.
     """
-    own = np.array([np.abs(template.waveform).max(axis=0) for template in bank.templates])
+    own = np.abs(bank.waveforms()).max(axis=1)
     is_own = own >= Metrics.top_share * own.max(axis=1, keepdims=True)
     is_own = maximum_filter1d(is_own, 3).repeat(bank.whitened.step, axis=1)
     heights = np.abs(waveforms) * is_own[:, None]

@@ -26,6 +26,8 @@ def find_events(whitened: WhitenedTraces, x: NDArray, threshold: float, levels: 
     )
     has_room = (events.samples >= whitened.length) & (events.samples < x.shape[1] - whitened.length)
     events = events.take(has_room & (events.heights >= least))
+    if not len(events.samples):
+        return events
     events = one_per_spike(events, whitened.adjacent, radius)
     evidence = events.heights / levels.sd_at(events.channels, events.samples)
     if len(unsure := np.flatnonzero(evidence < threshold)):

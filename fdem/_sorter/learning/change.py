@@ -21,10 +21,10 @@ def changes_over_time(bank: TemplateBank, results: list[ChunkResult]) -> bool:
     training = joined_spikes(results)
     extractor, half_second = FeatureExtractor(bank.whitened), bank.whitened.traces.samples(500)
     by_template = members(training.labels, len(bank))
-    is_piece = _are_pieces(bank, [training.times[own] for own in by_template])
-    verdicts = [True] * is_piece.sum()
-    for u in np.flatnonzero(~is_piece):
-        template, spikes = bank.templates[u], by_template[u]
+    if _are_pieces(bank, [training.times[own] for own in by_template]).mean() > 1 / 2:
+        return True
+    verdicts = []
+    for template, spikes in zip(bank.templates, by_template, strict=True):
         spikes = spikes[np.argsort(training.times[spikes], kind="stable")]
         spikes = spikes[np.diff(training.times[spikes] // half_second, prepend=-1) > 0]
         if len(spikes) < Evidence.sd**2 + Change.window:  # too few ever to be significant
@@ -51,7 +51,8 @@ def _are_pieces(bank: TemplateBank, trains: list[NDArray]) -> NDArray:
     totals, (u, v, _, similarity, _) = counts.sum(axis=1), like_pairs(bank)
     shares = counts / np.maximum(totals, 1)[:, None]
     is_pair = np.sqrt(shares[u] * shares[v]).sum(axis=1) < Linking.coexisting
-    is_pair &= (similarity > 1 - Curation.same_place) & (
+    in_size = np.log(bank.energies[u, 0] / bank.energies[v, 0]) ** 2 / 8
+    is_pair &= (similarity - in_size > 1 - Curation.same_place) & (
         totals[[u, v]] >= Metrics.fewest_spikes
     ).all(0)
     return np.isin(np.arange(len(bank)), [u[is_pair], v[is_pair]])

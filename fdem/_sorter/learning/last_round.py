@@ -35,11 +35,13 @@ def last_round(
     ]
     if not groups:
         return None
-    candidates = candidates_of(job, sample, trajectory, bank, results, groups)
+    candidates = candidates_of(job, whitened, sample.read, trajectory, bank, results, groups)
     candidates = [c for c in candidates if c.template.energy > Learning.faint_energy]
     if not trajectory.is_still:
         candidates = linked(whitened, trajectory, candidates, job.threads)
-    templates = pruned(whitened, trajectory, [c.template for c in candidates], bank.templates)
+    templates = pruned(
+        whitened, trajectory, [c.template for c in candidates], bank.templates, job.threads
+    )
     if not (is_like := _like_any(bank, training, templates)).any():
         return None
     owners = np.repeat(np.arange(len(results)), [len(r.training.ticks) for r in results])

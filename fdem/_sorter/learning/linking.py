@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from ..._threads import Threads
-from ..core.trajectory import Trajectory, nearest_knots
-from ..parameters import Linking
+from ..core.trajectory import Trajectory
+from ..parameters import Footprints, Linking, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from ..templates.bank import TemplateBank
 from ..templates.comparison import like_pairs
-from ..templates.template import Means, Template, pooled_rows
+from ..templates.template import Means, Template
 from .mixture import excess_distance
 
 
@@ -25,7 +25,7 @@ class Candidate(NamedTuple):
 
     template: Template
     means: Means
-    label: int  # of its training spikes
+    labels: tuple[int, ...]  # of its training spikes
 
 
 def linked(
@@ -35,7 +35,7 @@ def linked(
     while len(candidates) > 1:
         templates = [candidate.template for candidate in candidates]
         bank = TemplateBank(whitened, templates, trajectory.knots, trajectory.probe)
-        if not (links := _surest_links(bank)):
+        if not (links := _surest_links(bank, trajectory.blur_um, threads)):
             break
         pairs = [(candidates[u], candidates[v], lag) for u, v, lag in links]
         pooled = threads.map(lambda pair: _pooled(whitened, trajectory, *pair), pairs)
@@ -44,9 +44,11 @@ def linked(
     return candidates
 
 
-def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
+def _surest_links(
+    bank: TemplateBank, blur_um: float, threads: Threads
+) -> list[tuple[int, int, float]]:
     """Pairs that meet, and are each other's best partner: the larger, the other, and their lag."""
-    u, v, knots, similarity, lags = like_pairs(bank)
+    u, v, knots, similarity, lags = like_pairs(bank, threads)
     excess = _excess(bank, np.array([u, v]), knots, similarity)
     # Pieces that seldom fire at the same drifts meet only at their edges, where they lag behind.
     shares = np.array([template.counts / template.counts.sum() for template in bank.templates])
@@ -55,6 +57,8 @@ def _surest_links(bank: TemplateBank) -> list[tuple[int, int, float]]:
         axis=0
     )
     allowed = at_edges * (1 - shared) ** 2
+    if blur_um > Registration.still_um:  # each piece may hold the spikes of one end of that
+        allowed += (blur_um / Footprints.knot_um) ** 2 * _steps(bank)[[u, v], knots].max(axis=0)
     # One cell may come to look as another did before, so near pieces go first.
     low, high = ((shares.cumsum(axis=1) > share).argmax(axis=1) for share in (0.02, 0.98))
     gaps = np.maximum(np.maximum(low[u] - high[v], low[v] - high[u]) - 1, 0)
@@ -79,8 +83,13 @@ def change_by_knot(bank: TemplateBank) -> NDArray:
     """
     if not bank.is_over_time:
         return np.zeros_like(bank.energies)
-    steps = (np.diff(bank.footprints, axis=1, prepend=bank.footprints[:, :1]) ** 2).sum(axis=(2, 3))
-    return maximum_filter1d(steps / bank.energies, 2 * Linking.edge_knots + 1, axis=1)
+    return maximum_filter1d(_steps(bank), 2 * Linking.edge_knots + 1, axis=1)
+
+
+def _steps(bank: TemplateBank) -> NDArray:
+    """(templates, knots): the share of its energy by which each differs from the knot before."""
+    steps = np.diff(bank.footprints, axis=1, prepend=bank.footprints[:, :1])
+    return np.square(steps).sum(axis=(2, 3)) / bank.energies
 
 
 def _excess(bank: TemplateBank, pairs: NDArray, knots: NDArray, similarity: NDArray) -> NDArray:
@@ -106,16 +115,15 @@ def _pooled(
     whitened: WhitenedTraces, trajectory: Trajectory, main: Candidate, other: Candidate, lag: float
 ) -> Candidate:
     peak_channel = main.template.peak_channel
-    added = other.means.moved(whitened, other.template.peak_channel, peak_channel)
-    added = added._replace(waveforms=_delayed(added.waveforms, lag))
-    drifts, waveforms, weights = map(np.concatenate, zip(main.means, added, strict=True))
-    knots, counts = nearest_knots(trajectory.knots, drifts), weights.mean(axis=1)
-    totals, sums = np.bincount(knots, counts), np.bincount(knots, counts * drifts)
-    means = Means(sums[totals > 0] / totals[totals > 0], *pooled_rows(waveforms, weights, knots))
+    sources, is_shared = whitened.shared_channels(other.template.peak_channel, peak_channel)
+    sources = np.where(is_shared, sources, -1)
+    means = main.means.pooled_with(other.means, trajectory.knots, sources, lag, whitened.windows)
     a, b = main.template.stats, other.template.stats
     stats = a._replace(n_spikes=a.n_spikes + b.n_spikes, rate=a.rate + b.rate)
     return Candidate(
-        Template.denoised(whitened, trajectory, peak_channel, means, stats), means, main.label
+        Template.denoised(whitened, trajectory, peak_channel, means, stats),
+        means,
+        main.labels + other.labels,
     )
 
 

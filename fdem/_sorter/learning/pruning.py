@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import Threads
 from ..core.trajectory import Trajectory
 from ..matching.matcher import Matcher
 from ..parameters import Mixture, Templates
@@ -19,27 +20,34 @@ def pruned(
     whitened: WhitenedTraces,
     trajectory: Trajectory,
     templates: list[Template],
-    known: Sequence[Template] = (),
+    known: Sequence[Template],
+    threads: Threads,
 ) -> list[Template]:
     """Match each template, as if it were a spike, against the known and those kept before it."""
     if len(known) + len(templates) < 2 or not templates:
         return templates
     bank = TemplateBank(whitened, [*known, *templates], trajectory.knots, trajectory.probe)
     order = np.lexsort((-bank.stats.n_spikes, np.arange(len(bank)) >= len(known)))
-    places, is_kept, order = np.argsort(order), np.ones(len(bank), bool), order[len(known) :]
-    for knot in np.unique(bank.usual_knots[order]):
-        matcher = Matcher(bank.at_knots(knot))
-        as_units = matcher.terms.copy()
-        as_units["precision"] = Mixture.unit_size**-2
+    places, order = np.argsort(order), order[len(known) :]
+
+    def judge_at(knot: int) -> NDArray:
+        """Those that are usually at other knots are taken to be kept."""
+        matcher, is_kept = Matcher(bank.at_knots(knot)), np.ones(len(bank), bool)
+        terms = matcher.terms.copy()
+        terms["precision"] = Mixture.unit_size**-2
         for u in order[bank.usual_knots[order] == knot]:
-            terms = as_units.copy()
-            terms["penalty"][~is_kept | (places >= places[u])] = np.inf
-            is_kept[u] = _differs(matcher, terms, u)
+            met = matcher.overlaps.met_by(u)
+            is_kept[u] = _differs(matcher, terms, u, met[is_kept[met] & (places[met] < places[u])])
+        return is_kept
+
+    is_kept = np.all(threads.map(judge_at, np.unique(bank.usual_knots[order])), axis=0)
     return [bank.templates[u] for u in np.flatnonzero(is_kept)[len(known) :]]
 
 
-def _differs(matcher: Matcher, terms: NDArray, u: int) -> bool:
-    bank, (parts, left) = matcher.bank, _best_fit(matcher, terms, u)
+def _differs(matcher: Matcher, terms: NDArray, u: int, met: NDArray) -> bool:
+    if not len(met):
+        return True
+    bank, (parts, left) = matcher.bank, _best_fit(matcher, terms, u, met)
     if not len(parts.ticks):
         return True
     energy = np.array(bank.templates[u].energy)
@@ -54,9 +62,9 @@ def _differs(matcher: Matcher, terms: NDArray, u: int) -> bool:
     return bool(excess_distance(in_shape, in_size, energy, n) > 0)
 
 
-def _best_fit(matcher: Matcher, terms: NDArray, u: int) -> tuple[Placements, float]:
-    """The spikes that best make up template u, at ticks from its own, and the energy left."""
-    overlaps, reach, met = matcher.overlaps, matcher.overlaps.reach, matcher.overlaps.met_by(u)
+def _best_fit(matcher: Matcher, terms: NDArray, u: int, met: NDArray) -> tuple[Placements, float]:
+    """The spikes of those `met` that best make up u, at ticks from its own; and the energy left."""
+    overlaps, reach = matcher.overlaps, matcher.overlaps.reach
     start = reach // 2
     own_scores = overlaps.values[overlaps.pairs[u, met]]
     scores = np.zeros((len(met), 3 * reach), np.float32)

@@ -6,7 +6,11 @@ the events that no template fits, which are clustered into new ones.
 
 Under drift, the first round clusters each band of drifts alone, where the recording is nearly
 still. Every round then links the pieces of each cell, and corrects the trajectory.
+
+The last round is for the templates that the one before changed, unless those are most.
 """
+
+from itertools import compress
 
 import numpy as np
 
@@ -16,29 +20,35 @@ from ..core.job import Job
 from ..core.trajectory import Trajectory
 from ..matching.training_spikes import (
     ChunkResult,
-    TrainingSpikes,
     joined_spikes,
     peak_channels_of_labels,
 )
 from ..parameters import Learning, Residual
-from ..preprocessing.whitened import WhitenedTraces
+from ..preprocessing.whitened import Reader, WhitenedTraces
 from ..templates.bank import TemplateBank
 from ..templates.template import Means, Template
 from .averaging import mean_waveforms
 from .change import changes_over_time
-from .collecting import collect_everywhere
+from .collecting import collect_again, collect_everywhere
 from .linking import Candidate, linked
 from .pruning import is_distinct, pruned
 from .sample import Sample
+from .settling import Remainder, Unsettled, unsettled
 from .splitting import Group, by_label, split
 
 
 class Learner:
     """Holds the templates so far, if any, and the trajectory as they have corrected it."""
 
-    def __init__(self, job: Job, whitened: WhitenedTraces, trajectory: Trajectory) -> None:
+    def __init__(
+        self,
+        job: Job,
+        whitened: WhitenedTraces,
+        trajectory: Trajectory,
+        earlier: Sample | None = None,
+    ) -> None:
         self._job, self._whitened, self.trajectory = job, whitened, trajectory
-        self.sample = Sample(job, whitened, trajectory)
+        self.sample = Sample(job, whitened, trajectory, earlier)
         self.bank: TemplateBank | None = None
 
     def learn(self, *, unless_changing: bool = False) -> bool:
@@ -48,16 +58,19 @@ class Learner:
             self._improve(self._collect(self._job.live_chunks.first(Learning.first_round_s)))
         else:
             self._improve(self._collect(chunks[: 1 + int(Learning.first_share * len(chunks))]))
-        for _ in range(Learning.later_rounds):
-            results: list[ChunkResult] = []
+        for rounds_left in range(Learning.later_rounds)[::-1]:
+            results, old = list[ChunkResult](), self.bank
             # Half of the sample is often enough to see a change.
             half = len(chunks) // 2
             for part in (chunks[:half], chunks[half:]) if unless_changing else [chunks]:
                 results += self._collect(part)
-                if unless_changing and self.bank and changes_over_time(self.bank, results):
+                if unless_changing and old and changes_over_time(old, results):
                     return False
-            unless_changing = False
-            if self._improve(results):
+            unless_changing, parents = False, self._improve(results)
+            if not (self.bank and rounds_left):
+                break
+            if old and (changed := unsettled(old, self.bank, parents)).new.mean() <= 1 / 2:
+                self._improve_some(old, results, changed)
                 break
         return True
 
@@ -65,95 +78,108 @@ class Learner:
         self._job.begin("learning: collecting spikes")
         return collect_everywhere(self._job, self.sample, self.trajectory, self.bank, chunks)
 
-    def _improve(self, results: list[ChunkResult]) -> bool:
-        """Make new templates, and say whether another round would leave them much as they are."""
-        old, self.bank = self.bank, None
-        if not results:
-            return True
+    def _improve(self, results: list[ChunkResult]) -> list[tuple[int, ...]]:
+        """Make new templates. Returns the labels of each one's training spikes."""
         self.trajectory = self.trajectory.with_values({r.chunk: r.corrected for r in results})
+        labels = self._templates(self.sample.read, self.bank, results, [])
+        self.bank = self._bank_of(list(labels))
+        return [labels[template] for template in self.bank.templates] if self.bank else []
+
+    def _improve_some(
+        self, old: TemplateBank, results: list[ChunkResult], changed: Unsettled
+    ) -> None:
+        """A round for the unsettled templates alone, after the one in which `old` was matched."""
+        assert self.bank
+        settled = list(compress(self.bank.templates, ~changed.new))
+        if some := self._bank_of(list(compress(self.bank.templates, changed.new))):
+            self._job.begin("learning: collecting spikes")
+            read = Remainder(self.sample.read, old, results, changed.old)
+            results = collect_again(self._job, read, self.trajectory, some, results)
+            self.bank = self._bank_of([*settled, *self._templates(read, some, results, settled)])
+
+    def _bank_of(self, templates: list[Template]) -> TemplateBank | None:
+        templates.sort(key=lambda template: template.peak_channel)  # neighbours share the cache
+        knots, probe = self.trajectory.knots, self.trajectory.probe
+        return TemplateBank(self._whitened, templates, knots, probe) if templates else None
+
+    def _templates(
+        self,
+        read: Reader,
+        old: TemplateBank | None,
+        results: list[ChunkResult],
+        settled: list[Template],
+    ) -> dict[Template, tuple[int, ...]]:
+        """Split, link and prune. Each template comes with the labels of its training spikes."""
+        if not results:
+            return {}
+        job, whitened, trajectory = self._job, self._whitened, self.trajectory
+        job.begin("learning: clustering")
         n_samples = sum(result.chunk.length for result in results)
-        training, in_bands = joined_spikes(results), old is None and not self.trajectory.is_still
-        self._job.begin("learning: clustering")
-        tasks = by_label(training, self.trajectory, in_bands=in_bands)
-        groups = split(self._job, self._whitened, old, training, n_samples, tasks)
+        training, in_bands = joined_spikes(results), old is None and not trajectory.is_still
+        tasks = by_label(training, trajectory, in_bands=in_bands)
+        groups = split(job, whitened, old, training, n_samples, tasks)
         if in_bands:  # One band's noise would pass for a faint unit; those wait for all bands.
             groups = [group for group in groups if group.energy > Learning.faint_energy]
         if not groups:
-            return old is None
-        self._job.begin("learning: making templates")
-        labels = self._templates(old, results, groups)
-        if not (kept := pruned(self._whitened, self.trajectory, list(labels))):
-            return True
-        kept.sort(key=lambda template: template.peak_channel)  # neighbours share the cache
-        self.bank = TemplateBank(self._whitened, kept, self.trajectory.knots, self.trajectory.probe)
-        parents = [labels[template] for template in kept]
-        if old is None or len(set(parents)) < len(parents) or max(parents) >= len(old):
-            return False
-        return not any(_is_emerging(t, old.templates[labels[t]]) for t in kept)
-
-    def _templates(
-        self, old: TemplateBank | None, results: list[ChunkResult], groups: list[Group]
-    ) -> dict[Template, int]:
-        """Each with the label of its training spikes."""
-        whitened, trajectory = self._whitened, self.trajectory
-        candidates = candidates_of(self._job, self.sample, trajectory, old, results, groups)
-        if trajectory.is_still:
-            return {template: label for template, _, label in candidates}
-        if old is None:
+            return {}
+        job.begin("learning: making templates")
+        candidates = candidates_of(job, whitened, read, trajectory, old, results, groups)
+        if in_bands:
             candidates = [c for c in candidates if c.template.energy > Learning.faint_energy]
-        candidates = linked(whitened, trajectory, candidates, self._job.threads)
-        return {template.recentred(whitened): label for template, _, label in candidates}
+        if not trajectory.is_still:
+            candidates = linked(whitened, trajectory, candidates, job.threads)
+            candidates = [c._replace(template=c.template.recentred(whitened)) for c in candidates]
+        labels = {candidate.template: candidate.labels for candidate in candidates}
+        return {
+            t: labels[t] for t in pruned(whitened, trajectory, list(labels), settled, job.threads)
+        }
 
 
 def candidates_of(
     job: Job,
-    sample: Sample,
+    whitened: WhitenedTraces,
+    read: Reader,
     trajectory: Trajectory,
     old: TemplateBank | None,
     results: list[ChunkResult],
     groups: list[Group],
 ) -> list[Candidate]:
     """A template for each group that is more than noise."""
-    whitened, candidates = sample.whitened, []
-    means = mean_waveforms(job, sample, trajectory, old, results, groups)
-    if old is None:
-        _cut_off_partners(whitened, joined_spikes(results), groups, means)
-    templates = job.threads.map(
-        lambda i: Template.denoised(
-            whitened, trajectory, groups[i].peak_channel, means[i], groups[i].stats
-        ),
-        range(len(groups)),
-    )
-    for group, mean, template in zip(groups, means, templates, strict=True):
-        if is_distinct(template):
-            candidates.append(Candidate(template, mean, group.label))
-    return candidates
+    means_of = mean_waveforms(job, whitened, read, trajectory, old, results, groups)
+    partners = None if old else _Partners(whitened, results)
+
+    def candidate(k: int) -> Candidate | None:
+        means, group = means_of(k), groups[k]
+        if partners:
+            partners.cut_off(group, means)
+        template = Template.denoised(whitened, trajectory, group.peak_channel, means, group.stats)
+        return Candidate(template, means, (group.label,)) if is_distinct(template) else None
+
+    return list(filter(None, job.threads.map(candidate, range(len(groups)))))
 
 
-def _cut_off_partners(
-    whitened: WhitenedTraces, events: TrainingSpikes, groups: list[Group], means: list[Means]
-) -> None:
+class _Partners:
     """Until spikes are matched, a mean also holds any cell that fires in step with it, as after a
     stimulus. So if most of a group's events have another near them, it keeps just its core.
     """
-    order = np.argsort(events.times, kind="stable")
-    channels = peak_channels_of_labels(whitened, None)[events.labels[order]]
-    from_middle = np.arange(whitened.length) - whitened.core_start - whitened.core_length / 2
-    taper = np.clip(3 - 4 * np.abs(from_middle) / whitened.core_length, 0, 1)
-    times, reach = events.times[order], (whitened.length - whitened.before) * whitened.step
-    for group, mean in zip(groups, means, strict=True):
-        i, j = pairs_within(own := events.times[group.indices], times, -reach, reach)
-        is_near = whitened.adjacent[group.peak_channel, channels[j]] & (times[j] != own[i])
-        in_step = np.bincount(channels[j][is_near]).max(initial=0)
+
+    def __init__(self, whitened: WhitenedTraces, results: list[ChunkResult]) -> None:
+        times = np.concatenate([result.training.times for result in results])
+        labels = np.concatenate([result.training.labels for result in results])
+        order = np.argsort(times, kind="stable")
+        self._whitened, self._times, self._sorted = whitened, times, times[order]
+        self._channels = peak_channels_of_labels(whitened, None)[labels[order]]
+
+    def cut_off(self, group: Group, means: Means) -> None:
+        whitened, own = self._whitened, self._times[group.indices]
+        reach = (whitened.length - whitened.before) * whitened.step
+        i, j = pairs_within(own, self._sorted, -reach, reach)
+        channels = self._channels[j]
+        is_near = whitened.adjacent[group.peak_channel][channels] & (self._sorted[j] != own[i])
+        if 2 * np.bincount(channels[is_near]).max(initial=0) <= len(own):
+            return
+        from_middle = np.arange(whitened.length) - whitened.core_start - whitened.core_length / 2
+        taper = np.clip(3 - 4 * np.abs(from_middle) / whitened.core_length, 0, 1)
         # Beside a far larger partner it is that one's ringing, and is dropped as a copy of it.
-        core, whole = np.abs(mean.waveforms * taper).max(), np.abs(mean.waveforms).max()
-        if 2 * in_step > len(own) and Residual.ringing * core > whole:
-            mean.waveforms[...] *= taper
-
-
-def _is_emerging(template: Template, parent: Template) -> bool:
-    """A faint unit starts from the spikes that noise raised, and takes rounds to find the rest."""
-    return (
-        template.energy < Learning.faint_energy
-        and template.stats.rate > Learning.growth * parent.stats.rate
-    )
+        if Residual.ringing * np.abs(means.waveforms * taper).max() > np.abs(means.waveforms).max():
+            means.waveforms[...] *= taper

@@ -11,19 +11,30 @@ from ..core.trajectory import Trajectory, nearest_knots
 from ..parameters import Change, Footprints, Learning
 from ..preprocessing.whitened import WhitenedTraces
 
-_KEPT_VALUES = 1 << 28  # 512 MB, which holds the whole sample of up to 160 channels
+_KEPT_VALUES = 1 << 28  # 512 MB, which holds the whole sample of 160 channels or more
 _STEPS = 16  # to a noise sd, in the int16 that is kept: rounding adds 1/3000 to the variance
 
 
 class Sample:
     """Chunks from all over the recording. Rounds read them often, so the first are kept."""
 
-    def __init__(self, job: Job, whitened: WhitenedTraces, trajectory: Trajectory) -> None:
+    def __init__(
+        self,
+        job: Job,
+        whitened: WhitenedTraces,
+        trajectory: Trajectory,
+        earlier: "Sample | None" = None,
+    ) -> None:
+        """It takes over what an `earlier` sample has read of its chunks."""
         self.whitened, self.chunks = whitened, _chosen(job, trajectory)
-        sizes = [chunk.length // whitened.step * len(whitened.channels) for chunk in self.chunks]
-        self._to_keep = set(self.chunks[: np.searchsorted(np.cumsum(sizes), _KEPT_VALUES)])
+        order = sorted(self.chunks, key=lambda c: not (earlier and c in earlier._to_keep))
+        sizes = [chunk.length // whitened.step * len(whitened.channels) for chunk in order]
+        self._to_keep: set[Chunk] = set(order[: np.searchsorted(np.cumsum(sizes), _KEPT_VALUES)])
         self._kept: dict[Chunk, NDArray] = {}
         self._is_keeping = True
+        if earlier:
+            self._kept = {c: x for c, x in earlier._kept.items() if c in self._to_keep}
+            earlier.forget()
 
     def forget(self) -> None:
         """Give the memory back. Reading gives the same as before."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..core.indexing import members
 from ..core.job import Job
 from ..core.trajectory import Trajectory
@@ -37,36 +39,30 @@ def split(
     tasks: list[Task],
 ) -> list[Group]:
     """The units and the background among each template's spikes, and among the new events."""
-    extractor, peak_channels = FeatureExtractor(whitened), peak_channels_of_labels(whitened, bank)
-
-    templates = bank.templates if bank else []
+    peak_channels, templates = peak_channels_of_labels(whitened, bank), np.empty((0, 0))
+    if bank:
+        own = FeatureExtractor(whitened).of_waveforms(bank.waveforms(), bank.peak_channels)
+        templates = own.reshape(len(bank), -1)
 
     def groups_of(task: Task) -> list[Group]:
         label, everyone = task
         size = min(len(everyone), Mixture.most_spikes)
         chosen = everyone[np.arange(size) * len(everyone) // size]
-        chosen = chosen[_has_usual_channels(training.features[chosen])]
-        chosen = chosen[_is_first_of_its_kind(training.features[chosen])]
-        features = residuals = training.features[chosen]
+        residuals = training.features[chosen]
+        for test in (_has_usual_channels, _is_first_of_its_kind):
+            if not (is_kept := test(residuals)).all():
+                chosen, residuals = chosen[is_kept], residuals[is_kept]
+        points = residuals.reshape(len(chosen), -1)
         if is_known := label < len(templates):
-            own = templates[label].waveform[None]
-            own = extractor.of_waveforms(own, peak_channels[[label]])
-            features = residuals + training.amplitudes[chosen, None, None] * own
-        points = features.reshape(len(chosen), -1)
+            points = points + training.amplitudes[chosen, None] * templates[label]
 
         def group(part: NDArray, *, is_background: bool = False) -> Group:
             n_spikes = len(part) * len(everyone) // len(chosen)
+            left = np.empty(residuals.shape[1], FLOAT32)
+            energy, *spreads = kernels(FLOAT32).describe_spikes(points, residuals, part, left)
             rate = n_spikes * whitened.step / n_samples
-            stats = SpikeStats(n_spikes, rate, *_variation(points[part]), is_background)
-            energy = _middle(_energies(residuals[part])) - len(extractor.shapes)
-            return Group(
-                chosen[part],
-                peak_channels[label],
-                label,
-                energy.clip(0),
-                stats,
-                _energies(points[part].mean(axis=0)).item(),
-            )
+            stats = SpikeStats(n_spikes, rate, spreads[0], spreads[1], is_background)
+            return Group(chosen[part], peak_channels[label], label, left, stats, energy)
 
         units, is_left = units_among(points), np.ones(len(points), bool)
         for unit in units:
@@ -83,21 +79,20 @@ def split(
 
 def by_label(training: TrainingSpikes, trajectory: Trajectory, *, in_bands: bool) -> list[Task]:
     """`in_bands` of drift too, within which the recording is nearly still."""
-    tasks = list(enumerate(members(training.labels, training.labels.max(initial=-1) + 1)))
+    bands = np.zeros_like(training.labels)
     if in_bands:
         width = Linking.band_um if trajectory.probe else trajectory.knots[-1] / Linking.time_bands
-        bands = training.drifts // width
-        tasks = [
-            (label, own[bands[own] == band])
-            for label, own in tasks
-            for band in np.unique(bands[own])
-        ]
-    return tasks
+        bands = np.unique(training.drifts // width, return_inverse=True)[1]
+    n_bands = bands.max(initial=0) + 1
+    keys = training.labels * n_bands + bands
+    by_key = members(keys, keys.max(initial=-1) + 1)
+    return [(key // n_bands, own) for key, own in enumerate(by_key) if len(own)]
 
 
 def _has_usual_channels(features: NDArray) -> NDArray:
     """False for spikes that differ from most in which channels are blank; that splits no cell."""
-    is_live = features[:, :, 0] != 0
+    if (is_live := features[:, :, 0] != 0).all():
+        return is_live[:, 0]
     patterns = is_live @ (1 << np.arange(is_live.shape[1]))
     return patterns == np.bincount(patterns).argmax()
 
@@ -120,24 +115,3 @@ def _is_first_of_its_kind(features: NDArray) -> NDArray:
     same = likes(slice(None))
     np.fill_diagonal(same, True)
     return same.argmax(axis=1) == np.arange(len(points))
-
-
-def _variation(points: NDArray) -> tuple[float, float]:
-    """The sd of the amplitudes and the energy of changes in shape, each beyond the noise's."""
-    mean = points.mean(axis=0)
-    amplitudes = points @ mean / (mean @ mean)
-    ordered, tail = np.sort(amplitudes), 0.067 * (len(points) - 1)  # Phi(-1.5): 3 sd in all
-    low, high = np.interp([tail, len(points) - 1 - tail], np.arange(len(points)), ordered)
-    left = _middle(_energies(points - amplitudes[:, None] * mean))
-    spread = np.sqrt(max(((high - low) / 3) ** 2 - 1 / (mean @ mean), 0))
-    return float(spread), float(max(left - np.count_nonzero(mean), 0))
-
-
-def _energies(points: NDArray) -> NDArray:
-    return np.einsum("...i,...i->...", points, points)
-
-
-def _middle(values: NDArray) -> NDArray:
-    """The median along the first axis, at a fraction of np.median's overhead."""
-    ordered = np.sort(values, axis=0)
-    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..core.chunks import Chunk
 from ..core.indexing import pairs_within
 from ..core.peaks import Peaks
-from ..parameters import Features, LastRound, Mixture
+from ..parameters import Features, LastRound, Mixture, numbers_of
 from ..preprocessing.levels import FRAME, Levels
 from ..preprocessing.windows import Placements
 from ..templates.bank import TemplateBank
@@ -33,6 +35,7 @@ class Background:
         self._bank, self._whitened = bank, bank.whitened
         self._extractor = FeatureExtractor(bank.whitened)
         self._channels = peak_channels_of_labels(bank.whitened, bank)
+        self._freedom = self._extractor.freedom[bank.peak_channels]
 
     def claims(
         self, matcher: Matcher, x: NDArray, matches: Matches, levels: Levels
@@ -42,28 +45,18 @@ class Background:
         x has had the spikes subtracted. Those that lack a channel are not judged.
         """
         spikes, whitened = matches.spikes, self._whitened
-        terms, channels = matcher.terms[spikes.labels], self._channels[spikes.labels]
-        peaks, freedom = whitened.peak_samples(spikes), self._extractor.freedom[channels]
-        noise, squares = levels.sd_at(channels, peaks) ** 2, spikes.amplitudes**2
-        in_size = _log_ratio(
-            (matches.sizes - 1) ** 2,
-            1,
-            variance := noise / terms["energy"] + 1 / terms["precision"],
-            variance + Mixture.background_size**2,
-        )
-        broader = (Mixture.n_axes - 1) * Mixture.background_shape**2 * terms["energy"]
-        in_shape = _log_ratio(
-            self._energies(x, spikes),
-            freedom,
-            variance := noise + squares * terms["variation"] / freedom,
-            variance + squares * broader / freedom,
-        )
-        prior = np.full(len(peaks), np.log(Mixture.background_share))
+        channels, ratios = self._channels[spikes.labels], np.empty((2, len(spikes.ticks)))
+        peaks, prior = whitened.peak_samples(spikes), np.log(Mixture.background_share)
+        noise = np.full(len(peaks), levels.sd_at(channels, peaks) ** 2, FLOAT32)
+        kernels(FLOAT32).background_odds(
+            self._extractor.of_traces(x, spikes.ticks, channels), *spikes[1:], matches.sizes, noise,
+            matcher.terms[:, None].view(FLOAT32), self._freedom, numbers_of(Mixture), ratios,
+        )  # fmt: skip
         if levels.lacking is not None:
             around = whitened.channels[channels, : Features.n_channels]
-            prior[levels.lacking[around, peaks[:, None] // FRAME].any(axis=1)] = -np.inf
-        is_claimed = in_size + in_shape + prior > 0
-        return is_claimed, is_claimed | (np.maximum(in_size, in_shape) + prior > 0)
+            ratios[:, levels.lacking[around, peaks[:, None] // FRAME].any(axis=1)] = -np.inf
+        is_claimed = ratios[0] + ratios[1] > -prior
+        return is_claimed, is_claimed | (np.maximum(*ratios) > -prior)
 
     def leftovers(
         self,
@@ -77,6 +70,8 @@ class Background:
         events: Peaks,
     ) -> Leftovers | None:
         """x has had the spikes subtracted but for the unusual ones, which it may lose too."""
+        if not len(events.samples):
+            return None
         whitened, usual = self._whitened, spikes.take(~is_unusual)
         new = whitened.within(chunk, as_new(whitened, x, events, len(self._bank)))
         if not len(new.ticks):
@@ -97,9 +92,3 @@ class Background:
     def _energies(self, x: NDArray, at: Placements) -> NDArray:
         features = self._extractor.of_traces(x, at.ticks, self._channels[at.labels])
         return np.einsum("ncs,ncs->n", features, features)
-
-
-def _log_ratio(energy: NDArray, d: NDArray | int, narrow: NDArray, broad: NDArray) -> NDArray:
-    """Of two round Student-t densities in d dimensions, with these variances: broad over narrow."""
-    tails = (Mixture.freedom + energy / narrow) / (Mixture.freedom + energy / broad)
-    return ((Mixture.freedom + d) * np.log(tails) - d * np.log(broad / narrow)) / 2

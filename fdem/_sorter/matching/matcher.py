@@ -17,7 +17,7 @@ is matching pursuit (Mallat and Zhang 1993) as Kilosort uses it (Pachitariu et a
 prior on rates of Pillow et al. (2013), and times between samples as in Ekanadham et al. (2014).
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
+from ..core.latest import Latest
 from ..parameters import Evidence, Features, Matching, Mixture, Templates
 from ..preprocessing.levels import FRAME, STEADY, Levels, raise_to_scores
 from ..preprocessing.windows import LEAD, TAPS, TICKS, Placements
@@ -164,16 +165,9 @@ def least_scores(terms: NDArray, variances: NDArray | float = 1) -> NDArray:
     return least / np.sqrt(energy)
 
 
-class Matchers:
-    """The matcher for any drift. Successive chunks often share one, so the latest are kept."""
+def _matcher_at(bank: TemplateBank, nodes: NDArray) -> Matcher:
+    return Matcher(bank.at(nodes))
 
-    def __init__(self, bank: TemplateBank) -> None:
-        self.bank = bank
-        self._latest: list[tuple[bytes, Matcher]] = []
 
-    def at(self, nodes: NDArray) -> Matcher:
-        key = nodes.tobytes()
-        if (matcher := dict(self._latest).get(key)) is None:
-            matcher = Matcher(self.bank.at(nodes))
-            self._latest = [*self._latest[-1:], (key, matcher)]  # whole, as threads share it
-        return matcher
+def matchers_of(bank: TemplateBank) -> Latest[Matcher]:
+    return Latest(partial(_matcher_at, bank))

@@ -10,6 +10,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..core.probe import Probe
 from ..parameters import Registration
 from ..preprocessing.windows import Placements
@@ -28,18 +30,11 @@ def correction(snapshot: Snapshot, residuals: Residuals, width: int | None = Non
     if bank.probe is None or len(labels) == 0:
         return np.zeros(bank.node_weights.shape[1])
     _, own, slopes, _ = snapshot.columns(width)
-    own, slopes = own[labels], slopes[labels]
-    counted = own * residuals.weights[:, None]
-    slopes -= (_inner(counted, slopes) / (_inner(counted, own) + 1e-9))[:, None, None] * own
-    information = _inner(slopes * residuals.weights[:, None], slopes) + 1e-9
-    moves = _inner(slopes, residuals.sums) / information
-    variances = 1 / information + Registration.still_um**2
-
-    design, prior, weights = bank.node_weights[labels], _prior_precision(bank.probe), 1 / variances
-    for _ in range(3):  # reweighted for Student's t, as a template may have a stranger's spikes
-        weighted = design.T * weights
-        found = np.linalg.solve(weighted @ design + prior, weighted @ moves)
-        weights = 5 / (4 * variances + (moves - design @ found) ** 2)
+    found, sums, weights = np.empty(bank.node_weights.shape[1]), residuals.sums, residuals.weights
+    kernels(FLOAT32).fit_moves(
+        sums, weights, labels, own, slopes, bank.node_weights, _prior_precision(bank.probe),
+        Registration.still_um**2, found,
+    )  # fmt: skip
     return found
 
 
@@ -48,7 +43,3 @@ def _prior_precision(probe: Probe) -> NDArray:
     shanks = probe.node_shanks
     rigid = Registration.rigid_sd_um**2 * (shanks[:, None] == shanks)
     return np.linalg.inv(rigid + Registration.bend_sd_um**2 * np.eye(len(shanks)))
-
-
-def _inner(a: NDArray, b: NDArray) -> NDArray:
-    return np.einsum("urc,urc->u", a, b)

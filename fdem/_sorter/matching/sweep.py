@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..core.chunks import Chunk
 from ..core.conditions import Conditions
 from ..core.job import Job
+from ..core.latest import Latest
 from ..core.peaks import Peaks
 from ..core.spike_log import SpikeLog
 from ..core.spike_table import SpikeTable, all_gap, joined
@@ -21,7 +22,7 @@ from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, add_rows
 from ..templates.bank import TemplateBank
 from .background import Background, Leftovers
-from .matcher import Matcher, Matchers, Matches
+from .matcher import Matcher, Matches, matchers_of
 from .refinement import correction_from
 from .residual import unexplained
 from .waveforms import RawAverager
@@ -115,12 +116,12 @@ class _ChunkMatcher:
         *,
         learns: bool,
     ) -> None:
-        self._matchers, self._background = Matchers(bank), Background(bank)
+        self._bank, self._matchers, self._background = bank, matchers_of(bank), Background(bank)
         self._weights = trajectory.node_weights(np.arange(len(bank.whitened.channels)))
         self._averager, self._averaged, self._learns = averager, averaged, learns and bool(averaged)
 
     def __call__(self, task: tuple[Chunk, NDArray]) -> tuple[SpikeTable, _Summary, tuple | None]:
-        (chunk, nodes), bank = task, self._matchers.bank
+        (chunk, nodes), bank = task, self._bank
         whitened = bank.whitened
         if (piece := whitened.read(chunk)) is None:
             gap = Conditions.of_gap(whitened.traces.first(chunk), chunk.length)
@@ -159,14 +160,14 @@ class _ChunkMatcher:
 
 
 def _match_and_subtract(
-    matchers: Matchers, x: NDArray, nodes: NDArray, levels: Levels
+    matchers: Latest[Matcher], x: NDArray, nodes: NDArray, levels: Levels
 ) -> tuple[Matcher, Matches, NDArray]:
     """Where the spikes show that the displacement was off, as in a twitch, match again."""
+    matcher = matchers.at(nodes)
     for tries_left in (2, 1, 0):
-        matcher = matchers.at(nodes)
         matches = matcher.match(x, levels)
         matcher.snapshot.subtract(x, matches.spikes)
-        if matchers.bank.probe is None:
+        if matcher.bank.probe is None:
             break
         change = correction_from(matcher.snapshot, x, matches.spikes)
         nodes = nodes + change
@@ -176,6 +177,7 @@ def _match_and_subtract(
         ):
             break
         matcher.snapshot.subtract(x, matches.spikes, sign=-1)
+        matcher = Matcher(matcher.bank.at(nodes))
     return matcher, matches, nodes
 
 
@@ -189,12 +191,14 @@ def labelled(bank: TemplateBank, piece: Piece, matches: Matches) -> SpikeTable:
 def _unlabelled(
     whitened: WhitenedTraces, chunk: Chunk, piece: Piece, x: NDArray, events: Peaks, levels: Levels
 ) -> SpikeTable:
+    conditions = _conditions(whitened, chunk, piece, levels)
+    if not len(events.samples):
+        return SpikeTable(conditions=conditions)
     peaks = whitened.within(chunk, aligned(whitened, x, events))
     offsets = whitened.offsets(peaks)
     at_peaks = (piece.margin + offsets) * TICKS // whitened.step
     amplitudes = whitened.windows.at(piece.padded, at_peaks, peaks.labels)
     labels = np.full(len(offsets), -1)
-    conditions = _conditions(whitened, chunk, piece, levels)
     return SpikeTable(piece.first + offsets, peaks.labels, amplitudes, labels, conditions)
 
 

@@ -5,6 +5,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from ..core.chunks import Chunk
+from ..core.indexing import distinct
 from ..parameters import Templates
 from ..preprocessing.traces import Piece
 from ..preprocessing.windows import Placements
@@ -17,7 +18,7 @@ class RawAverager:
     def __init__(self, bank: TemplateBank, noise: NDArray, first: int) -> None:
         """For the templates from `first` on."""
         self._bank, whitened = bank, bank.whitened
-        energy = np.array([(template.waveform**2).sum(axis=1) for template in bank.templates])
+        energy = np.square(bank.waveforms()).sum(axis=2)
         factors = Templates.usual_noise + Templates.usual_signal * energy / whitened.row_energy
         self._usual = whitened.length * noise[bank.channels] ** 2 * factors
         # Near is as far as it takes to hold a third of its spikes.
@@ -43,17 +44,18 @@ class RawAverager:
         spikes = spikes.take(
             np.random.default_rng(chunk).random(len(spikes.ticks)) < shares[spikes.labels]
         )
-        rows, labels = np.unique(spikes.labels, return_inverse=True)
+        rows, labels = distinct(spikes.labels)
         at = whitened.unwhitened(spikes._replace(labels=labels))
         return rows, *whitened.windows.sum(
             piece.padded, at, bank.channels[rows], whitened.length, self._usual[rows]
         )
 
     def means(self, sums: NDArray, weights: NDArray) -> NDArray:
-        """(templates, channels of the neighbourhood, time), at the recording's own rate."""
+        """(templates, channels of the neighbourhood, time), at the user's rate and in that band."""
         whitened = self._bank.whitened
         sums = sums * whitened.in_group[self._bank.peak_channels, :, None]
         means = sums / np.maximum(weights, 1e-30)[:, :, None]
-        return scipy.fft.irfft(
-            whitened.step * scipy.fft.rfft(means), whitened.length * whitened.step
-        )
+        omega = 2 * np.pi * np.fft.rfftfreq(whitened.length, whitened.step).clip(1e-4)
+        gains = whitened.reported.response(omega) / whitened.traces.bandpass.response(omega)
+        spectra = scipy.fft.rfft(means.astype(np.float32)) * gains.astype(np.float32)
+        return scipy.fft.irfft(whitened.step * spectra, whitened.length * whitened.step)

@@ -3,9 +3,9 @@
 `known` are spikes like those of an earlier recording; displacements then count from there.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,9 @@ from ..core.job import Job
 from ..core.probe import Probe
 from ..core.trajectory import Trajectory
 from ..parameters import Learning, Registration
-from ..preprocessing.whitened import WhitenedTraces
+from ..preprocessing.whitened import Reader, WhitenedTraces
 from .localisation import Located, Locator
-from .registration import Estimate, register
-
-Reader = Callable[[Chunk], NDArray | None]  # of whitened traces
+from .registration import BINS_TRIED, Estimate, register
 
 _MOST_DRAWN = 40_000  # spikes in the drift map
 
@@ -45,13 +43,12 @@ def seems_to_move(
 
 
 def estimate_motion(
-    job: Job, whitened: WhitenedTraces, probe: Probe, known: Located | None = None
+    job: Job, whitened: WhitenedTraces, probe: Probe, read: Reader, known: Located | None = None
 ) -> Trajectory:
     """In short chunks, which are also cut at each jump."""
     job.begin("estimating motion")
     chunks = Chunks(job.recording, whitened.traces.samples(1000 * Registration.chunk_s))
-    bins, spikes = _locate(job, Locator(whitened, probe), whitened.traces_of, chunks)
-    estimate = register(probe, spikes, _breaks(bins), known)
+    bins, spikes, estimate = _registered(job, Locator(whitened, probe), read, list(chunks), known)
     job.notes += _notes(probe, estimate)
     if known is None and not _moves(estimate):
         return Trajectory.still(job.chunks)
@@ -73,12 +70,63 @@ def over_time(job: Job) -> Trajectory:
     return Trajectory.over_time(job.chunks, rate, job.recording.n_channels)
 
 
+def _registered(
+    job: Job, locator: Locator, read: Reader, chunks: list[Chunk], known: Located | None
+) -> tuple[list[Chunk], list[Located], Estimate]:
+    """From one chunk in a few; and from those between, wherever a straight line may not do."""
+    by_chunk = [locator.by_bin(chunk, None) for chunk in chunks]
+    bins = [part for own in by_chunk for part, _ in own]
+    owners = np.repeat(np.arange(len(chunks)), [len(own) for own in by_chunk])
+    is_first = np.array([chunk.start == 0 for chunk in chunks])
+    is_read = (
+        (np.arange(len(chunks)) % Registration.thinning == 0) | is_first | np.roll(is_first, -1)
+    )
+
+    is_read[owners[:BINS_TRIED]] = True  # a beat would not show in chunks that keep its pace
+
+    def with_those(wanted: NDArray) -> tuple[list[Located], Estimate]:
+        found = _by_chunk(job, locator, read, compress(chunks, wanted))
+        for i, own in zip(np.flatnonzero(wanted), found, strict=True):
+            by_chunk[i] = own
+        spikes = [located for own in by_chunk for _, located in own]
+        return spikes, register(locator.probe, spikes, _breaks(bins), known)
+
+    spikes, estimate = with_those(is_read)
+    if (is_missing := _in_doubt(estimate, owners, is_read)).any():
+        (spikes, estimate), is_read = with_those(is_missing), is_read | is_missing
+    seen, each = np.flatnonzero(is_read[owners]), np.arange(len(bins))
+    for column in (column for values in estimate for column in values.T):
+        column[:] = np.interp(each, seen, column[seen])
+    return bins, spikes, estimate
+
+
+def _in_doubt(estimate: Estimate, owners: NDArray, is_read: NDArray) -> NDArray:
+    """The unread chunks between bins that are unsure or that disagree; or all, if the probe moves
+    within chunks, as it may then twitch and return unseen. `owners` are the bins' chunks.
+    """
+    seen = np.flatnonzero(is_read[owners])
+    rigid, chunks = estimate.rigid[seen], owners[seen]
+    starts = np.flatnonzero(np.diff(chunks, prepend=-1))
+    spans = np.maximum.reduceat(rigid, starts) - np.minimum.reduceat(rigid, starts)
+    if np.sum(spans.max(axis=1) > Registration.sharp_um) > 1:
+        return ~is_read
+    is_unsure = np.median(estimate.sd[seen], axis=1) > Registration.bin_um
+    is_open = np.abs(np.diff(rigid, axis=0)).max(axis=1) > Registration.sharp_um
+    is_open = np.append(is_open | is_unsure[:-1] | is_unsure[1:], False)
+    return ~is_read & is_open[np.searchsorted(chunks, np.arange(len(is_read)), "right") - 1]
+
+
+def _by_chunk(
+    job: Job, locator: Locator, read: Reader, chunks: Iterable[Chunk]
+) -> Iterator[list[tuple[Chunk, Located]]]:
+    return job.stream(lambda chunk: locator.by_bin(chunk, read(chunk)), chunks)
+
+
 def _locate(
     job: Job, locator: Locator, read: Reader, chunks: Iterable[Chunk]
 ) -> tuple[list[Chunk], list[Located]]:
     """Short bins of time, and the spikes in each."""
-    results = job.stream(lambda chunk: locator.by_bin(chunk, read(chunk)), chunks)
-    found = [pair for pairs in results for pair in pairs]
+    found = [pair for pairs in _by_chunk(job, locator, read, chunks) for pair in pairs]
     return [part for part, _ in found], [spikes for _, spikes in found]
 
 

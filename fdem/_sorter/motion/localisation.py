@@ -25,7 +25,7 @@ class Located(NamedTuple):
 
 class Locator:
     def __init__(self, whitened: WhitenedTraces, probe: Probe) -> None:
-        self._whitened, self._probe = whitened, probe
+        self._whitened, self.probe = whitened, probe
         self._around = whitened.channels[:, : Features.n_channels].copy()
         self._start, self._shapes = whitened.core_start, FeatureExtractor(whitened).shapes
         # Whitening has bent the law by which a spike fades, so it is undone.
@@ -70,7 +70,7 @@ class Locator:
         sizes = np.abs(self._unmixing[channels] @ (windows @ own[:, :, None]))[:, :, 0].astype(
             float
         )
-        norms, probe = np.maximum(np.linalg.norm(sizes, axis=1), 1e-3), self._probe
+        norms, probe = np.maximum(np.linalg.norm(sizes, axis=1), 1e-3), self.probe
         across, along = (a[self._around[channels]] - a[channels, None] for a in (probe.x, probe.y))
         depths = probe.y[channels] + _source_offsets(sizes / norms[:, None], across, along)
         columns = channels.astype(np.int16), depths.astype("f4"), np.log(norms).astype("f4")

@@ -9,16 +9,16 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter, uniform_filter1d
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..._threads import spans
 from ..core.probe import Probe
-from ..parameters import Registration
+from ..parameters import Registration, numbers_of
 from .localisation import Located
 
-_MOST_CLUSTERED, _BINS_TRIED = 5000, 150  # so that neither takes longer in a longer recording
+_MOST_CLUSTERED, BINS_TRIED = 5000, 150  # so that neither takes longer in a longer recording
 
 
 class Estimate(NamedTuple):
@@ -131,7 +131,7 @@ class _Raster:
 
     def rigid(self) -> _Chain:
         """Tissue creeps, or it pulses with the heart. A short stretch shows which is likelier."""
-        part, n = copy.copy(self), int(np.searchsorted(self.bins, self.bins[0] + _BINS_TRIED))
+        part, n = copy.copy(self), int(np.searchsorted(self.bins, self.bins[0] + BINS_TRIED))
         part.bins, part.depths, part.sizes, part.kinds = (
             column[:n] for column in (self.bins, self.depths, self.sizes, self.kinds)
         )
@@ -144,96 +144,60 @@ class _Raster:
 
     def align(self, centres: NDArray, reach_um: float, step_um: float) -> _Chain:
         """For nodes at these depths."""
-        depths, n_shifts = self.depths, round(reach_um / Registration.bin_um)
+        n_shifts = round(reach_um / Registration.bin_um)
         shifts = Registration.bin_um * np.arange(-n_shifts, n_shifts + 1)
-        places = np.interp(depths, centres, np.arange(len(centres)))
+        places = np.interp(self.depths, centres, np.arange(len(centres)))
         below = places.astype(np.intp)
-        above, share = np.minimum(below + 1, len(centres) - 1), places - below
-        moved, mapped = np.zeros(len(depths)), self.first_map
+        rows, shares = self.bins * len(centres) + below, (places - below).astype(FLOAT32)
+        # Rungs count downwards: a spike at y that has moved by s belongs at y - s.
+        heights = (self.depths.max() - self.depths) / Registration.bin_um + n_shifts
+        rungs = np.rint(heights).astype(np.intp)
+        n_rungs = rungs.max() + n_shifts + 1
+        starts = (self.sizes * Registration.n_kinds + self.kinds) * n_rungs + rungs - n_shifts
+        moved, mapped, steps = np.zeros(len(rows)), self.first_map, _steps(shifts, step_um)
         for _ in range(Registration.rounds):
-            scores = self._scores(depths, moved, mapped, n_shifts, below, share, len(centres))
-            displacement, _, _ = chain = _smoothed(scores, shifts, step_um, self.is_break)
-            moved = displacement[self.bins, below] * (1 - share)
-            moved += displacement[self.bins, above] * share
-            mapped = slice(None)
+            log_map = self._map(heights + moved / Registration.bin_um, mapped, n_rungs).ravel()
+            scores = np.zeros((len(self.is_break), len(centres), len(shifts)), FLOAT32)
+            flat = scores.reshape(-1, len(shifts))
+            kernels(FLOAT32).score_shifts(log_map, starts, rows, shares, flat)
+            chain = _followed(scores, steps, self.is_break)
+            at = np.append(chain.displacement, 0)
+            moved, mapped = at[rows] * (1 - shares) + at[rows + 1] * shares, slice(None)
         return chain
 
-    def _scores(
-        self,
-        depths: NDArray,
-        moved: NDArray,
-        mapped: slice,
-        n_shifts: int,
-        below: NDArray,
-        share: NDArray,
-        n_nodes: int,
-    ) -> NDArray:
-        """(bins, nodes, shifts): the log-likelihood of each bin's spikes under the map."""
-        from scipy.sparse import csc_array  # slow to import
-
-        origin = depths.min() - (n_shifts + 1) * Registration.bin_um
-        rungs, aligned = (
-            np.rint((y - origin) / Registration.bin_um).astype(np.intp)
-            for y in (depths, (depths - moved)[mapped])
-        )
-        counts = np.zeros(
-            (Registration.n_kinds, self.sizes.max() + 1, rungs.max() + n_shifts + 2), np.float32
-        )
-        aligned = aligned.clip(0, counts.shape[2] - 1)
-        np.add.at(counts, (self.kinds[mapped], self.sizes[mapped], aligned), 1)
-        # A cell's kind may change as it passes from one site to the next.
-        counts += Registration.floor * counts.mean(axis=0)
-        # The map is relative to its own blur, so that it says nothing where it has seen nothing.
-        sharp = broad = gaussian_filter(
-            counts, (0, 1, Registration.sharp_um / Registration.bin_um), mode="constant"
-        )
-        for _ in range(3):  # three boxes of 2 sd make a Gaussian, at a cost that no width changes
-            broad = uniform_filter1d(
-                broad, 1 + 2 * round(Registration.broad_um / Registration.bin_um), mode="constant"
-            )
-        floor = Registration.floor * broad + 0.1 * counts.mean() + 1e-9  # rare sizes say little
-        log_map = np.log((sharp + floor) / (broad + floor))
-        # A spike at y that has moved by s belongs at y - s.
-        by_shift = sliding_window_view(log_map, 2 * n_shifts + 1, axis=2)[..., ::-1]
-        scores = np.zeros((len(self.is_break) * (n_nodes + 1), by_shift.shape[3]), np.float32)
-        rows = (self.bins * (n_nodes + 1) + below)[:, None] + np.arange(2)
-        weights = np.column_stack([1 - share, share]).astype(np.float32)
-        for some in spans(len(rungs), 1 << 15):
-            low, high, count = rows[some].min(), rows[some].max() + 1, len(rows[some])
-            summing = csc_array(
-                (weights[some].ravel(), rows[some].ravel() - low, 2 * np.arange(count + 1))
-            )
-            scores[low:high] += (
-                summing @ by_shift[self.kinds[some], self.sizes[some], rungs[some] - n_shifts]
-            )
-        return Registration.temper * scores.reshape(len(self.is_break), n_nodes + 1, -1)[:, :-1]
+    def _map(self, heights: NDArray, mapped: slice, n_rungs: int) -> NDArray:
+        """(sizes, kinds, rungs): the log-likelihood of a spike, from those that are `mapped`."""
+        rungs = np.rint(heights[mapped]).clip(0, n_rungs - 1).astype(np.intp)
+        counts = np.zeros((self.sizes.max() + 1, n_rungs, Registration.n_kinds), FLOAT32)
+        cells = (self.sizes[mapped] * n_rungs + rungs) * Registration.n_kinds + self.kinds[mapped]
+        np.add.at(counts.ravel(), cells, np.float32(1))
+        taps = _gaussian(1), _gaussian(Registration.sharp_um / Registration.bin_um)
+        box = round(Registration.broad_um / Registration.bin_um)  # three of 2 sd make a Gaussian
+        log_map = np.empty((len(counts), Registration.n_kinds, n_rungs), FLOAT32)
+        kernels(FLOAT32).draw_map(counts, *taps, numbers_of(Registration) | {"box": box}, log_map)
+        return log_map
 
 
-def _smoothed(scores: NDArray, shifts: NDArray, step_um: float, is_break: NDArray) -> _Chain:
-    """Forward-backward over shifts; the posterior's mean around its mode, and its sd."""
-    # Student's t with 2 degrees of freedom: mostly small steps, and now and then a jump.
-    steps = (1 + (np.subtract.outer(shifts, shifts) / step_um) ** 2 / 2) ** -1.5
-    after_break = (1 + (np.subtract.outer(shifts, shifts) / Registration.break_um) ** 2 / 2) ** -1.5
-    steps, after_break = (odds / odds.sum(axis=1).max() for odds in (steps, after_break))
-    likelihood, totals = (
-        np.exp(scores - scores.max(axis=2, keepdims=True)),
-        np.empty(scores.shape[:2]),
+def _gaussian(sd: float) -> NDArray:
+    taps = np.exp(-0.5 * (np.arange(-round(4 * sd), round(4 * sd) + 1) / sd) ** 2)
+    return (taps / taps.sum()).astype(FLOAT32)
+
+
+def _steps(shifts: NDArray, step_um: float) -> NDArray:
+    """(2, shifts, shifts): from bin to bin, and across a break. Each is Student's t with 2 degrees
+    of freedom: mostly small steps, and now and then a jump.
+    """
+    scales = np.array([step_um, Registration.break_um])[:, None, None]
+    odds = (1 + (np.subtract.outer(shifts, shifts) / scales) ** 2 / 2) ** -1.5
+    return (odds / odds.sum(axis=2, keepdims=True).max(axis=1, keepdims=True)).astype(FLOAT32)
+
+
+def _followed(scores: NDArray, steps: NDArray, is_break: NDArray) -> _Chain:
+    """The posterior's mean around its mode, and its sd."""
+    mean, sd = np.empty((2, *scores.shape[:2]), FLOAT32)
+    near = int(3 * Registration.sharp_um / Registration.bin_um)
+    evidence = kernels(FLOAT32).follow_shifts(
+        scores, steps, is_break.view(np.uint8), near, mean, sd
     )
-    posterior, belief = np.empty_like(likelihood), np.ones(likelihood.shape[1:])
-    for t in range(len(scores)):
-        belief = belief @ (after_break if is_break[t] else steps) * likelihood[t]
-        totals[t] = belief.sum(axis=1)
-        posterior[t] = belief = belief / totals[t, :, None]
-    belief = np.ones_like(belief)
-    for t in range(len(scores) - 1, 0, -1):
-        belief = belief * likelihood[t] @ (after_break if is_break[t] else steps)
-        belief /= belief.sum(axis=1, keepdims=True)
-        posterior[t - 1] *= belief
-    posterior /= posterior.sum(axis=2, keepdims=True)
-    shifts = shifts.astype(np.float32)
-    near = posterior * (
-        np.abs(shifts - shifts[posterior.argmax(axis=2), None]) <= 3 * Registration.sharp_um
-    )
-    mean = near @ shifts / near.sum(axis=2)
-    sd = np.sqrt((posterior * (shifts - mean[:, :, None]) ** 2).sum(axis=2))
-    return _Chain(mean, sd, float(np.log(totals).sum() + scores.max(axis=2).sum(dtype=float)))
+    mean -= scores.shape[2] // 2
+    return _Chain(Registration.bin_um * mean, Registration.bin_um * sd, evidence)

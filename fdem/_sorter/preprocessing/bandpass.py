@@ -20,6 +20,7 @@ class Bandpass:
     feedback: NDArray  # (3, 2): a1 and a2
     gain: float
     margin: int
+    band: tuple[float, float]  # in cycles a sample
 
     @classmethod
     def design(cls, low_hz: float, high_hz: float, sampling_rate: float) -> Self:
@@ -34,7 +35,12 @@ class Bandpass:
         margin = math.ceil(math.log(_FORGOTTEN) / math.log(slowest_pole))
         # Poles this near the unit circle move when their coefficients are rounded to float32.
         real = FLOAT32 if slowest_pole < 0.99 else FLOAT64
-        return cls(feedback.astype(real), float(np.prod(width / (1 + b + c))), margin)
+        band = low_hz / sampling_rate, high_hz / sampling_rate
+        return cls(feedback.astype(real), float(np.prod(width / (1 + b + c))), margin, band)
+
+    def up_to(self, top: float) -> Self:
+        """With this upper edge, in cycles a sample."""
+        return self.design(self.band[0], top, 1)
 
     def response(self, omega: NDArray) -> NDArray:
         """The gain in amplitude, there and back, at these radians a sample."""

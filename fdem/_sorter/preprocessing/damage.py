@@ -14,10 +14,12 @@ def find_damage(x: NDArray, usual_steps: NDArray, per_ms: float) -> NDArray | No
     gap = gap_length(per_ms)
     rails = [np.iinfo(x.dtype).min, np.iinfo(x.dtype).max] if x.dtype.kind in "iu" else []
     suspect, limits = np.empty(x.shape[1], np.uint8), (Damage.jump * usual_steps).astype(FLOAT32)
-    kernels(FLOAT32).screen_channels(x, limits, Damage.wild_jump / Damage.jump, gap // 2, suspect)
-
-    blank, is_held = None, _held_everywhere(x, gap)
-    for channel in np.flatnonzero(suspect | is_held.any()):
+    wild = Damage.wild_jump / Damage.jump
+    most_held = kernels(FLOAT32).screen_channels(x, limits, wild, gap // 2, suspect)
+    # As many values in all as make a gap on one channel. Three equal frames may be upsampling.
+    least_held, blank = max(4, -(-gap // x.shape[1])), None
+    is_held = _held_everywhere(x, least_held) if most_held >= least_held else False
+    for channel in np.flatnonzero(suspect | (most_held >= least_held)):
         trace = x[:, channel].astype(FLOAT32)
         starts, lengths = runs(trace[1:] != trace[:-1])
         is_pulse = np.isin(starts, _faulty_jumps(trace, usual_steps[channel], rails))
@@ -50,17 +52,10 @@ def runs(changes: NDArray) -> tuple[NDArray, NDArray]:
     return starts, np.diff(starts, append=len(changes) + 1)
 
 
-def _held_everywhere(x: NDArray, gap: int) -> NDArray:
-    """Where all channels stand still together, as in a user's blanking of a stimulus, for as many
-    values in all as make a gap on one. Three equal frames may be a recording that was upsampled.
-    """
-    n, is_held = max(4, -(-gap // x.shape[1])), np.zeros(len(x), bool)
-    starts = np.flatnonzero(x[: max(len(x) - n + 1, 0), 0] == x[n - 1 :, 0])
-    for lag in range(1, n):
-        if not len(starts := starts[(x[starts] == x[starts + lag]).all(axis=1)]):
-            return is_held
-    is_held[starts[:, None] + np.arange(n)] = True
-    return is_held
+def _held_everywhere(x: NDArray, least: int) -> NDArray:
+    """Where all channels stand still together, as in a user's blanking of a stimulus."""
+    _, lengths = runs(np.asarray((x[1:] != x[:-1]).any(axis=1)))
+    return np.repeat(lengths >= least, lengths)
 
 
 def _faulty_jumps(trace: NDArray, usual_step: float, rails: list[int]) -> NDArray:

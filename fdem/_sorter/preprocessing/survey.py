@@ -34,6 +34,12 @@ class Survey:
     traces: Traces
     noise: NDArray  # per good channel, the sd of the filtered noise
     sample: list[Piece]  # spread over the recording, without margins
+    places: tuple[Chunk, ...] = ()  # that it was read from
+
+    def through(self, bandpass: Bandpass, threads: Threads) -> "Survey":
+        """The same sample in another band. The noise is left as it was."""
+        traces = replace(self.traces, bandpass=bandpass)
+        return replace(self, traces=traces, sample=_read(traces, self.places, threads))
 
 
 def survey(job: Job) -> Survey:
@@ -63,13 +69,11 @@ def survey(job: Job) -> Survey:
             f"{_SCALES[0]:g} and {_SCALES[1]:g}; check its dtype, or scale it"
         )
 
-    def read(traces: Traces) -> list[Piece]:
-        return [piece for piece in threads.map(traces.read, [c for c, _ in pieces]) if piece]
-
+    places = tuple(chunk for chunk, _ in pieces)
     traces = Traces(recording, channels, baselines[channels], usual_steps, bandpass, scales)
-    sample = read(traces)
+    sample = _read(traces, places, threads)
     if tones := find_tones([piece.values for piece in sample], bandpass):
-        sample = read(traces := replace(traces, tones=tones))
+        sample = _read(traces := replace(traces, tones=tones), places, threads)
         hertz = listing([round(tone * recording.sampling_rate) for tone in tones])
         job.remarks.append(f"Removed steady tones at {hertz} Hz.")
     stride = 1 + sum(piece.n for piece in sample) // _MOST_FOR_NOISE
@@ -90,8 +94,12 @@ def survey(job: Job) -> Survey:
         traces = replace(
             traces, channels=channels, baselines=baselines[channels], usual_steps=usual_steps[good]
         )
-        sample = read(traces)
-    return Survey(traces, noise[good].astype(np.float32), sample)
+        sample = _read(traces, places, threads)
+    return Survey(traces, noise[good].astype(np.float32), sample, places)
+
+
+def _read(traces: Traces, places: tuple[Chunk, ...], threads: Threads) -> list[Piece]:
+    return [piece for piece in threads.map(traces.read, places) if piece]
 
 
 def _leave_out(channels: NDArray, faults: dict[str, NDArray], excluded: dict[int, str]) -> NDArray:

@@ -1,5 +1,6 @@
 """The whitened recording, a chunk at a time, and where a template's window lies in it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -11,13 +12,16 @@ from ..._slowness import slowness_of_rows
 from ..core.chunks import Chunk
 from ..core.job import Job
 from ..parameters import Features, Templates, Whitening
+from .bandpass import Bandpass
 from .bouts import common_directions, glimpses, usual_energies
 from .levels import Levels, track
 from .neighbours import Neighbours, find_neighbours
 from .survey import Survey
 from .traces import Piece, Traces
-from .whitening import Whitener
+from .whitening import Whitener, share_above
 from .windows import TICKS, Placements, Windows
+
+Reader = Callable[[Chunk], NDArray | None]  # of whitened traces, as a new array
 
 
 class WhitenedTraces:
@@ -25,12 +29,17 @@ class WhitenedTraces:
     its peak channel. Detection and clustering see only `core_length` samples around the peak.
     """
 
-    def __init__(self, traces: Traces, top_hz: float, whitener: Whitener, usual: NDArray) -> None:
-        """`usual` is the energy of a frame on each channel; see levels.py."""
+    def __init__(
+        self, traces: Traces, reported: Bandpass, whitener: Whitener, usual: NDArray
+    ) -> None:
+        """The user's band is the `reported` one, and that of the traces may end lower. `usual` is
+        the energy of a frame on each channel; see levels.py.
+        """
+        self.reported = reported
         self.traces, self.whitener, self.usual = traces, whitener, usual
         self.step, self.noise = whitener.step, whitener.noise
         self.per_ms = traces.per_ms / self.step
-        self.windows = Windows(top_hz / 1000 / self.per_ms)
+        self.windows = Windows(traces.bandpass.band[1] * self.step)
         # The kernels take lengths in whole vectors.
         self.length = 32 * max(2, round(Templates.ms * self.per_ms / 32))
         self.before = self.length * 3 // 8  # a spike's tail is longer than its rise
@@ -41,15 +50,15 @@ class WhitenedTraces:
 
     @classmethod
     def learn(cls, job: Job, survey: Survey) -> Self:
-        top_hz, channels = job.band_hz[1], survey.traces.channels
-        step = max(1, int(job.recording.sampling_rate / (Whitening.oversampling * top_hz)))
+        reported, channels = survey.traces.bandpass, survey.traces.channels
+        survey, step = _at_the_lowest_rate(job, survey)
         whitener = Whitener.learn(survey, step, job.distances(channels))
         usual = usual_energies(x := glimpses(job, survey, whitener), whitener)
         if len(common := common_directions(x, usual, job.groups_of(channels))):
             whitener = replace(whitener, common=common)
             usual = usual * (1 - (common**2).sum(axis=0))
             job.remarks.append("Cancelled bouts of noise that is common to the channels.")
-        whitened = cls(survey.traces, top_hz, whitener, usual)
+        whitened = cls(survey.traces, reported, whitener, usual)
         noise = np.full(len(channels), whitened.noise, np.float32)
         whitened.place(
             find_neighbours(job, channels, whitened.traces_of, noise, whitened.samples(Features.ms))
@@ -62,6 +71,13 @@ class WhitenedTraces:
         self.is_wide = bool(self.adjacent.mean(axis=1).max() < 0.5)  # for any one spike
         self.in_group = in_group[:, : Templates.n_channels].copy()
         self.channels = nearest[:, : Templates.n_channels].copy()
+        self._mixings: dict[int, NDArray] = {}
+
+    def mixing_around(self, channel: int) -> NDArray:
+        """The whitening's spatial part within a channel's neighbourhood."""
+        if channel not in self._mixings:
+            self._mixings[channel] = self.whitener.mixing(self.channels[channel])
+        return self._mixings[channel]
 
     def narrow_margins(self) -> None:
         """For short chunks, matched `to_the_edges`: only the spikes that overlap theirs by half."""
@@ -127,3 +143,16 @@ class WhitenedTraces:
         noise = np.random.default_rng(0).standard_normal((2 * bandpass.margin + size, 1))
         values = np.log(slowness_of_rows(bandpass.apply(noise, self.step).reshape(1024, -1)))
         return float(values.mean()), float(values.std())
+
+
+def _at_the_lowest_rate(job: Job, survey: Survey) -> tuple[Survey, int]:
+    """Every step-th sample holds the band. One step more holds a lower band, which is taken if the
+    spikes have next to nothing above it.
+    """
+    rate, bandpass = job.recording.sampling_rate, survey.traces.bandpass
+    step = max(1, int(rate / (Whitening.oversampling * job.band_hz[1])))
+    held = 1 / (Whitening.oversampling * (step + 1))
+    if held * rate < Whitening.least_held_hz or share_above(survey, step, held) > Whitening.spared:
+        return survey, step
+    top = min(1 / (Whitening.least_oversampling * (step + 1)), bandpass.band[1])
+    return survey.through(bandpass.up_to(top), job.threads), step + 1

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty, rounded_up
 from ..._limits import MOST_FILTER_VALUES
-from ..parameters import Evidence, Whitening
+from ..parameters import Evidence, Metrics, Templates, Whitening
 from .filter_bank import FilterBank, LowRank
 from .levels import FRAME
 from .survey import Survey
@@ -24,6 +24,7 @@ from .traces import Piece
 
 _BLOCK = 128  # the kernel gives whole multiples of this many samples
 _TOGETHER = 6  # and mixes this many channels at once
+_N_TAPS = 32  # the shortest filter that it takes; 2 or 3 ms at the usual rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +39,12 @@ class Whitener:
     @classmethod
     def learn(cls, survey: Survey, step: int, distance: NDArray | None) -> Self:
         """`distance` between channels, where it is known, keeps the mixing local."""
-        n_taps = 32  # the shortest that the kernel takes; 2 ms at the usual rates
-        spectra, quiet = _noise_spectra(survey, step, 2 * n_taps)
+        spectra, quiet = _noise_spectra(survey, step, 2 * _N_TAPS)
         omega = np.linspace(0, np.pi / step, spectra.shape[2])
         band = survey.traces.bandpass.response(omega) ** 2
 
         # Colour in time would let the low frequencies decide the mixing, so it goes first.
-        _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, n_taps)
+        _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, _N_TAPS)
         mixing, power = [], np.empty((len(spectra), len(band)), np.float32)
         for block, around in _blocks(distance, len(spectra)):
             statistics = _covariance(spectra[around] * gain, quiet[around], band)
@@ -55,7 +55,7 @@ class Whitener:
                 mixed.view(np.complex64).reshape(spectra[block].shape), quiet[block]
             )
             mixing += [(around[row != 0], (row / survey.noise[around])[row != 0]) for row in rows]
-        taps, gain = _flattening(power.mean(axis=0), band, n_taps)
+        taps, gain = _flattening(power.mean(axis=0), band, _N_TAPS)
         scales = np.sqrt(band.sum() / (power @ gain**2))
         filters = [
             LowRank(channels, scale * weights[None], taps[None])
@@ -89,7 +89,7 @@ class Whitener:
         rows = np.zeros((len(channels), len(self.filters.ranks)), np.float32)
         row, place = np.nonzero(weights)
         rows[row, sources[row, place]] = weights[row, place]
-        return rows[:, channels] / self._usual_weight
+        return rows.take(channels, axis=1) / self._usual_weight
 
     @cached_property
     def _in_groups(self) -> tuple[NDArray, NDArray, NDArray]:
@@ -115,6 +115,18 @@ class Whitener:
             blank = piece.blank[:, self.lead * self.step :: self.step]
             x[:, : blank.shape[1]][blank] = 0
         return x
+
+
+def share_above(survey: Survey, step: int, top: float) -> float:
+    """Of the sample's spikes' energy, once whitened, past `top` cycles a sample; 1 if they are few."""
+    spectra, quiet = _noise_spectra(survey, step, 2 * _N_TAPS)
+    cycles = np.linspace(0, 0.5 / step, spectra.shape[2])
+    channels, frames = np.nonzero(~quiet)
+    ratios = np.abs(spectra[channels, frames]) ** 2 / _power(spectra, quiet)[channels]
+    excess = (ratios - 1) * survey.traces.bandpass.response(2 * np.pi * cycles) ** 2
+    if len(excess := excess[excess.sum(axis=1) > Templates.faintest]) < Metrics.fewest_spikes:
+        return 1.0
+    return float(excess[:, cycles > top].sum() / excess.sum())
 
 
 def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDArray]:

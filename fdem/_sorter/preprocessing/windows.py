@@ -71,7 +71,7 @@ class Windows:
             np.zeros((*channels.shape, length), FLOAT32),
             np.zeros(channels.shape, FLOAT32),
         )
-        usual = usual.astype(FLOAT32)
+        usual = usual.astype(FLOAT32, copy=False)
         kernels(FLOAT32).sum_windows(x, *at, channels, self.shifts, usual, sums, weights)
         return sums, weights
 
@@ -86,6 +86,5 @@ def add_rows(
     totals: tuple[NDArray, NDArray], rows: NDArray, sums: NDArray, weights: NDArray
 ) -> None:
     """Add what `Windows.sum` gave for some distinct rows. Indexing by all would copy them twice."""
-    for row, more in zip(rows.tolist(), sums, strict=True):
-        totals[0][row] += more
+    kernels(FLOAT32).add_rows(totals[0], rows, sums)
     totals[1][rows] += weights

@@ -1,6 +1,7 @@
 """All that sorting a further recording takes, as arrays that can be saved."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ def to_arrays(bank: TemplateBank, units: UnitMap) -> dict[str, NDArray]:
     whitened = bank.whitened
     return {
         "step": np.array(whitened.step),
+        "top": np.array(whitened.traces.bandpass.band[1]),
         "white_noise": np.array(whitened.noise),
         "usual_energies": whitened.usual,
         **({} if (common := whitened.whitener.common) is None else {"common": common}),
@@ -42,13 +44,16 @@ def to_arrays(bank: TemplateBank, units: UnitMap) -> dict[str, NDArray]:
 
 
 def from_arrays(
-    traces: Traces, top_hz: float, arrays: Mapping[str, NDArray], positions: NDArray | None
+    traces: Traces, arrays: Mapping[str, NDArray], positions: NDArray | None
 ) -> tuple[TemplateBank, UnitMap]:
     arrays = {name: array.copy() for name, array in arrays.items()}  # unpickled, may be unaligned
     step, noise = int(arrays["step"]), float(arrays["white_noise"])
     whitener = Whitener(step, _filters(arrays, "whitening"), noise, arrays.get("common"))
     usual = arrays.get("usual_energies", whitener.frame_energies)
-    whitened = WhitenedTraces(traces, top_hz, whitener, usual)
+    reported = traces.bandpass
+    if "top" in arrays:  # from format 4 on
+        traces = replace(traces, bandpass=reported.up_to(float(arrays["top"])))
+    whitened = WhitenedTraces(traces, reported, whitener, usual)
     whitened.place(Neighbours(arrays["adjacent"], arrays["nearest"], arrays["in_group"]))
     units = UnitMap(*(arrays[f"units/{name}"] for name in UnitMap._fields))
     if "knots" not in arrays:

@@ -1,13 +1,14 @@
 """All templates as arrays, and what they look like in one chunk."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
+from ..core.indexing import distinct
 from ..core.probe import Probe
 from ..parameters import Templates
 from ..preprocessing.filter_bank import FilterBank
@@ -38,7 +39,6 @@ class TemplateBank:
             self.footprints[u, :, : self.ranks[u]] = template.footprints
             self.temporal[u, : self.ranks[u]] = template.temporal
         self.energies = np.einsum("ukrc,ukrc->uk", self.footprints, self.footprints) + 1e-6
-        self.padded_temporal = np.pad(self.temporal, ((0, 0), (0, 0), (TAPS, TAPS)))
         self.scorer = Scorer(self.temporal)
         self.errors = np.array([template.errors for template in templates])
         self.stats: Any = SpikeStats(*np.array([template.stats for template in templates], float).T)
@@ -58,14 +58,15 @@ class TemplateBank:
     def is_over_time(self) -> bool:
         return self.probe is None and len(self.knots) > 1
 
-    def filters(self, footprints: NDArray) -> FilterBank:
-        """Footprints (templates, rank, channels) as filters on just the channels that hear them."""
-        is_used = footprints.any(axis=1)
-        widths = np.maximum(is_used.sum(axis=1), 1).astype(np.int32)
-        order = np.argsort(~is_used, axis=1, kind="stable")[:, : widths.max()]
-        each = np.arange(len(self))[:, None]
-        spatial = np.ascontiguousarray(footprints[each, :, order].swapaxes(1, 2))
-        return FilterBank(self.channels[each, order], widths, spatial, self.temporal, self.ranks)
+    @property
+    def arrays(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """As the kernels of banks.pxi take them."""
+        return self.footprints, self.channels, self.temporal, self.ranks
+
+    def waveforms(self) -> NDArray:
+        """(templates, channels of the neighbourhood, length), each at its usual knot."""
+        usual = self.footprints[np.arange(len(self)), self.usual_knots]
+        return usual.swapaxes(1, 2) @ self.temporal
 
     def at(self, nodes: NDArray) -> "Snapshot":
         """Given the drift at each node."""
@@ -103,28 +104,28 @@ class Snapshot:
         self._below = np.minimum(places.astype(np.intp), max(len(bank.knots) - 2, 0))
         self._above = np.minimum(self._below + 1, len(bank.knots) - 1)
         share = (places - self._below).astype(FLOAT32)
-        below, above = bank.footprints[each, self._below], bank.footprints[each, self._above]
-        self.footprints = below + share[:, None, None] * (above - below)
+        size, _, rank, width = bank.footprints.shape
+        self.footprints, spatial = np.empty((2, size, rank, width), FLOAT32)
+        heard, n_heard = np.empty_like(bank.channels), np.empty_like(bank.ranks)
+        self._padded = np.empty((size, width, bank.temporal.shape[2] + 2 * TAPS), FLOAT32)
+        kernels(FLOAT32).place_templates(
+            *bank.arrays, self._below, share, self.footprints, heard, n_heard, spatial, self._padded
+        )
+        self.filters = FilterBank(heard, n_heard, spatial, bank.temporal, bank.ranks)
         self.errors = (1 - share) * bank.errors[each, self._below]
         self.errors += share * bank.errors[each, self._above]
         # The part of the error that comes of being away from where it was learned.
         self.guessed = np.maximum(self.errors - bank.errors[each, bank.usual_knots], 0)
 
-        self.filters = bank.filters(self.footprints)
-        self._padded = self.filters.spatial.swapaxes(1, 2) @ bank.padded_temporal
         self._columns: dict[int | None, Columns] = {}
 
     def heights(self, labels: NDArray, channels: NDArray) -> NDArray:
         """The largest magnitude of each of these templates on its channel, in noise sd."""
-        return self._heights[labels, channels]
-
-    @cached_property
-    def _heights(self) -> NDArray:
-        whitened = self.bank.whitened
-        heights = np.zeros((len(self.bank), len(whitened.channels)), FLOAT32)
-        largest = np.abs(self._padded).max(axis=2) / whitened.noise
-        np.put_along_axis(heights, self.filters.channels, largest, axis=1)
-        return heights
+        which, places = np.nonzero(self.filters.channels[labels] == channels[:, None])
+        is_heard = places < self.filters.n_channels[labels[which]]
+        which, heights = which[is_heard], np.zeros(len(labels), FLOAT32)
+        heights[which] = np.abs(self._padded[labels[which], places[is_heard]]).max(axis=1)
+        return heights / self.bank.whitened.noise
 
     def _make_columns(self, width: int | None) -> Columns:
         bank, own = self.bank, self.footprints
@@ -137,8 +138,8 @@ class Snapshot:
         slopes = (above - below) / np.float32(np.diff(bank.knots[:2]).sum() or 1)
         usual = Templates.usual_residual * (bank.stats.variation + self.errors)[:, None]
         usual = usual + np.full(slopes.shape[:2], Templates.usual_noise * bank.whitened.row_energy)
-        footprints = own[each, :, places].swapaxes(1, 2)
-        return Columns(bank.channels[each, places], footprints, slopes.swapaxes(1, 2), usual)
+        footprints, slopes = (a.swapaxes(1, 2).copy() for a in (own[each, :, places], slopes))
+        return Columns(bank.channels[each, places], footprints, slopes, usual.astype(FLOAT32))
 
     def columns(self, width: int | None) -> Columns:
         """The `width` strongest channels of each template; or all, in their order."""
@@ -147,6 +148,8 @@ class Snapshot:
         return self._columns[width]
 
     def subtract(self, x: NDArray, spikes: Placements, sign: int = 1) -> None:
+        if not len(spikes.ticks):
+            return
         negated = spikes._replace(amplitudes=-sign * spikes.amplitudes)
         self.bank.whitened.windows.add(
             x, negated, self.filters.channels, self.filters.n_channels, self._padded
@@ -155,7 +158,7 @@ class Snapshot:
     def residuals(self, x: NDArray, spikes: Placements, width: int | None = None) -> Residuals:
         """On `columns(width)` of x, which has had the spikes subtracted."""
         whitened, columns = self.bank.whitened, self.columns(width)
-        labels, rows = np.unique(spikes.labels, return_inverse=True)
+        labels, rows = distinct(spikes.labels)
         windows, weights = whitened.windows.sum(
             x,
             spikes._replace(labels=rows),

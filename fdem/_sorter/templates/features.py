@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..parameters import Features
 from ..preprocessing.whitened import WhitenedTraces
-from ..preprocessing.windows import TICKS, Placements
+from ..preprocessing.windows import TICKS
 
 
 class FeatureExtractor:
@@ -22,19 +24,21 @@ class FeatureExtractor:
         smooth = np.exp(-0.5 * (np.subtract.outer(ms, ms) / Features.smooth_ms) ** 2)
         modes = np.linalg.eigh(np.outer(envelope, envelope) * smooth)[1]
         self.shapes = modes[:, : -Features.n_shapes - 1 : -1].T.astype(np.float32)
+        self._padded = np.zeros((self._length, 16), FLOAT32)
+        self._padded[:, : len(self.shapes)] = self.shapes.T
         self.freedom = len(self.shapes) * self._is_adjacent.sum(axis=1)  # by peak channel
 
     def of_traces(self, x: NDArray, ticks: NDArray, peak_channels: NDArray) -> NDArray:
         """For the template windows of x that start at `ticks`."""
-        at = Placements(ticks + self._start * TICKS, peak_channels)
-        return self._project(self._windows.cut(x, at, self._channels, self._length), peak_channels)
+        features = np.empty((len(ticks), self._channels.shape[1], len(self.shapes)), FLOAT32)
+        kernels(FLOAT32).project_windows(
+            x, ticks + self._start * TICKS, peak_channels, self._channels,
+            self._is_adjacent.view(np.uint8), self._windows.shifts, self._padded, features,
+        )  # fmt: skip
+        return features
 
     def of_waveforms(self, waveforms: NDArray, peak_channels: NDArray) -> NDArray:
         """For waveforms (n, channels, length)."""
         middle = slice(self._start, self._start + self._length)
-        return self._project(waveforms[:, : Features.n_channels, middle], peak_channels)
-
-    def _project(self, windows: NDArray, peak_channels: NDArray) -> NDArray:
-        features = windows.reshape(-1, self._length) @ self.shapes.T
-        features = features.reshape(*windows.shape[:2], len(self.shapes))
+        features = waveforms[:, : Features.n_channels, middle] @ self.shapes.T
         return features * self._is_adjacent[peak_channels, :, None]

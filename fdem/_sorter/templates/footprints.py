@@ -19,12 +19,14 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..core.probe import Probe
-from ..parameters import Footprints, Mixture
+from ..parameters import Footprints, Mixture, numbers_of
 from ..preprocessing.whitened import WhitenedTraces
 
 _WAVES = np.pi / (2 * Footprints.window_um) * np.arange(1, Footprints.n_waves + 1)
-_GAINS = (1 + (_WAVES * Footprints.scale_um) ** 2 / 5) ** -1.5  # the root of the Matern spectrum
+# The root of the Matern spectrum.
+_GAINS = ((1 + (_WAVES * Footprints.scale_um) ** 2 / 5) ** -1.5).astype(FLOAT32)
 _SHARES = np.geomspace(1e-4, 3, 10)  # of a channel's size, by which it may deviate
+_RULE = numbers_of(Footprints, Mixture)
 
 
 class Observed(NamedTuple):
@@ -39,107 +41,55 @@ class Smoothed(NamedTuple):
     depth: float  # of the cell, at displacement 0
 
 
+class _Sites(NamedTuple):
+    """A neighbourhood's channels, as `fit_field` takes them."""
+
+    places: NDArray  # (channels, 2)
+    is_on_the_shank: NDArray
+    across: NDArray  # (channels, modes)
+
+
 def smoothed(
     whitened: WhitenedTraces, probe: Probe | None, knots: NDArray, peak_channel: int, seen: Observed
 ) -> Smoothed:
+    kernel, depth, weights = kernels(FLOAT32), 0.0, seen.weights.astype(float)
+    drifts, means = np.concatenate([seen.drifts, knots]), np.ascontiguousarray(seen.means, FLOAT32)
+    fitted, errors = (
+        np.empty((len(drifts), *means.shape[1:]), FLOAT32),
+        np.empty(len(knots), FLOAT32),
+    )
+    around = whitened.channels[peak_channel]
     if probe:
-        fitted, trend = _moving_field(whitened, probe, knots, peak_channel, seen)
-        scales = [Footprints.deviation_um]
+        sites = *_sites(probe, around.tobytes()), whitened.mixing_around(peak_channel)
+        scales = np.array([Footprints.deviation_um])
+        depth = kernel.fit_field(drifts, means, weights, *sites, _GAINS, _RULE, fitted, errors)
     else:
-        fitted = np.average(seen.means, axis=0, weights=seen.weights)
+        fitted[:] = mean = np.average(means, axis=0, weights=weights)
         # A cell that was steady while it was seen may still wander off, as a random walk does.
         gaps = np.abs(knots[:, None] - seen.drifts) / (knots[1] - knots[0])
-        wander = Footprints.wander * (gaps + 1 / seen.weights).min(axis=1)
-        errors = (
-            fitted.size / seen.weights.sum()
-            + np.minimum(wander, Footprints.most_wander) * (fitted**2).sum()
-        )
-        trend = Smoothed(np.broadcast_to(fitted, (len(knots), *fitted.shape)), errors, 0)
+        wander = Footprints.wander * (gaps + 1 / weights).min(axis=1)
+        wander = np.minimum(wander, Footprints.most_wander) * (mean**2).sum()
+        errors[:] = mean.size / weights.sum() + wander
         scales = (knots[1] - knots[0]) * np.array(Footprints.time_scales)
-    # Channels deviate in proportion to their size, and those near a large one may grow.
-    squares = (seen.weights @ np.square(seen.means).reshape(len(seen.weights), -1)).reshape(
-        seen.means.shape[1:]
-    )
-    sizes = np.maximum(squares - len(seen.weights), 0) / seen.weights.sum()
-    near = whitened.adjacent[peak_channel, whitened.channels[peak_channel]]
-    sizes += Footprints.spill * sizes.max(axis=1, keepdims=True) * near
-    deviations, errors = _deviations(seen._replace(means=seen.means - fitted), sizes, knots, scales)
-    return Smoothed(trend.footprints + deviations, trend.errors + errors, trend.depth)
+    is_near = whitened.adjacent[peak_channel, around].view(np.uint8)
+    kernel.fit_deviations(drifts, means, weights, is_near, scales, _SHARES, _RULE, fitted, errors)
+    return Smoothed(fitted[len(means) :].copy(), errors, depth)
 
 
-def _moving_field(
-    whitened: WhitenedTraces, probe: Probe, knots: NDArray, peak_channel: int, seen: Observed
-) -> tuple[NDArray, Smoothed]:
-    """The posterior mean at the observed drifts, and at the knots."""
-    around = whitened.channels[peak_channel]
-    on_shank = probe.shanks[around] == probe.shanks[peak_channel]
-    energies = (seen.means**2).sum(axis=1)
-    shares = seen.weights[:, None] * energies**2 * on_shank + 1e-30
-    shares /= shares.sum()
-    x = probe.x[around] - probe.x[around] @ shares.sum(axis=0)
-    depth = ((probe.y[around] - seen.drifts[:, None]) * shares).sum()
-    y = probe.y[around] - depth - np.append(seen.drifts, knots)[:, None]
-    near = np.flatnonzero(on_shank & (np.abs(y).min(axis=0) < Footprints.window_um))
-    n_seen, x, y = len(seen.drifts), x[near], y[:, near]
-
-    # The basis sums, with standard normal weights, to Matern fields that fade out. Along the probe
-    # it is sines on a window (Solin and Sarkka 2020); across it, eigenvectors.
-    half = Footprints.window_um
-    inputs = (
-        np.pi / (2 * half) * (y.clip(-half, half) + half),
-        1 / (1 + (x**2 + y**2) / Footprints.envelope_um**2),
-        _GAINS,
-        _modes_across(tuple(x.round() - x.round().min())),
-        whitened.whitener.mixing(around[near]),
-        seen.means[:, :, near],
-        seen.weights,
-        1 / (1 / seen.weights + Footprints.inexact * energies.max()),
-    )
-    field = np.empty((len(y), seen.means.shape[1], len(near)), FLOAT32)
-    errors = np.empty(len(knots), FLOAT32)
-    arrays = [*map(_single, inputs), field, errors]
-    kernels(FLOAT32).fit_field(*arrays)
-    fitted = np.zeros((len(y), *seen.means.shape[1:]), FLOAT32)
-    fitted[:, :, near] = field
-    return fitted[:n_seen], Smoothed(fitted[n_seen:], errors, float(depth))
+@lru_cache(maxsize=1024)
+def _sites(probe: Probe, channels: bytes) -> _Sites:
+    around = np.frombuffer(channels, np.int32)
+    is_on, places = probe.shanks[around] == probe.shanks[around[0]], probe.places[around]
+    x = np.where(is_on, places[:, 0], places[0, 0]).round()
+    across = _modes_across((x - x.min()).tobytes())
+    return _Sites(places, is_on.view(np.uint8), across)
 
 
 @lru_cache(maxsize=256)  # a probe repeats itself
-def _modes_across(x: tuple[float, ...]) -> NDArray:
-    columns, which = np.unique(x, return_inverse=True)
-    strengths, modes = np.linalg.eigh(_matern(columns, columns, Footprints.scale_um))
-    return (modes * np.sqrt(strengths.clip(0)))[which, -Footprints.n_modes :]
-
-
-def _deviations(
-    seen: Observed, sizes: NDArray, knots: NDArray, scales: NDArray | list[float]
-) -> tuple[NDArray, NDArray]:
-    """The posterior mean and error at the knots, for the likeliest scale and share of `sizes`.
-
-    With K the prior correlation and N the weights, N^1/2 K N^1/2 = Q L Q^T makes the observations
-    z = Q^T N^1/2 y independent, of variance noise + share size L.
-    """
-    n, roots, fits = len(seen.drifts), np.sqrt(seen.weights), []
-    noise = 1 + Mixture.unit_size**2 * sizes.ravel()
-    for scale in scales:
-        prior = _matern(np.concatenate([seen.drifts, knots]), seen.drifts, scale) * roots
-        strengths, modes = np.linalg.eigh(prior[:n] * roots[:, None])
-        inputs = (
-            *(seen.means.reshape(n, -1), modes.T * roots, np.maximum(strengths, 0)),
-            *(sizes.ravel(), noise, _SHARES, prior[n:] @ modes),
-        )
-        means, errors = np.empty((len(knots), sizes.size), FLOAT32), np.empty(len(knots), FLOAT32)
-        arrays = [*map(_single, inputs), means, errors]
-        cost = kernels(FLOAT32).fit_deviations(*arrays)
-        fits.append((cost, means.reshape(len(knots), *sizes.shape), errors))
-    return min(fits, key=lambda fit: fit[0])[1:]
-
-
-def _single(values: NDArray) -> NDArray:
-    return np.ascontiguousarray(values, FLOAT32)
-
-
-def _matern(a: NDArray, b: NDArray, scale: float) -> NDArray:
-    """The correlation of order 5/2."""
-    r = np.sqrt(5) * np.abs(np.subtract.outer(a, b)) / scale
-    return (1 + r + r**2 / 3) * np.exp(-r)
+def _modes_across(x: bytes) -> NDArray:
+    """The eigenvectors of the Matern correlation, of order 5/2, between the sites' columns."""
+    columns, which = np.unique(np.frombuffer(x), return_inverse=True)
+    r = np.sqrt(5) * np.abs(columns[:, None] - columns) / Footprints.scale_um
+    strengths, modes = np.linalg.eigh((1 + r + r**2 / 3) * np.exp(-r))
+    modes *= np.sqrt(strengths.clip(0))
+    return np.ascontiguousarray(modes[which, -Footprints.n_modes :], FLOAT32)

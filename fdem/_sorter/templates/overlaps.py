@@ -44,7 +44,7 @@ class Overlaps(NamedTuple):
     def among(self, templates: NDArray) -> Self:
         """For these templates alone, numbered from 0."""
         pairs, similarity = (
-            table[np.ix_(templates, templates)] for table in (self.pairs, self.similarity)
+            table[templates].take(templates, 1) for table in (self.pairs, self.similarity)
         )
         neighbours, n_met, n_rivals = _ranked(pairs, similarity)
         return self._replace(
@@ -86,10 +86,8 @@ def overlap_tables(
 
 def _ranked(pairs: NDArray, similarity: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """The `neighbours`, `n_met` and `n_rivals`."""
-    rows, columns = np.nonzero(pairs >= 0)
-    alike, n_met = similarity[rows, columns], np.bincount(rows, minlength=len(pairs))
-    neighbours = np.zeros_like(pairs)
-    places = np.arange(len(rows)) - (np.cumsum(n_met) - n_met)[rows]
-    neighbours[rows, places] = columns[np.argsort(4 * rows - alike.astype(float), kind="stable")]
-    n_rivals = np.bincount(rows[alike > Matching.rivals], minlength=len(pairs))
-    return neighbours, n_met.astype(np.int32), n_rivals.astype(np.int32)
+    neighbours, (n_met, n_rivals) = np.empty_like(pairs), np.empty((2, len(pairs)), np.int32)
+    kernels(FLOAT32).rank_neighbours(
+        pairs, similarity, Matching.rivals, neighbours, n_met, n_rivals
+    )
+    return neighbours, n_met, n_rivals

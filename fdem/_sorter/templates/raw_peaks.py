@@ -13,7 +13,7 @@ class RawPeaks:
     def __init__(self, bank: TemplateBank) -> None:
         self._bank, whitened = bank, bank.whitened
         peaks, rows = np.unique(bank.peak_channels, return_inverse=True)
-        mixing = np.array([whitened.whitener.mixing(whitened.channels[peak]) for peak in peaks])
+        mixing = np.array([whitened.mixing_around(peak) for peak in peaks])
         self._unmixing = np.linalg.pinv(mixing)[rows]
         self._middles = bank.temporal[:, :, whitened.before - 4 : whitened.before + 5]
         self.usual = self._heights(bank.footprints[np.arange(len(bank)), bank.usual_knots]).max(

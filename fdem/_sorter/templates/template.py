@@ -13,12 +13,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._kernels import kernels
+from ..._kernels.arrays import FLOAT32
 from ..._spectra.variants import tukey
-from ..core.axes import principal_axes
+from ..core.indexing import distinct
 from ..core.probe import Probe
 from ..core.trajectory import Trajectory, nearest_knots
-from ..parameters import Templates
+from ..parameters import Templates, numbers_of
 from ..preprocessing.whitened import WhitenedTraces
+from ..preprocessing.windows import TICKS, Windows
 from .footprints import Observed, smoothed
 
 
@@ -35,16 +38,25 @@ class SpikeStats(NamedTuple):
 class Means(NamedTuple):
     """Mean waveforms at some drifts. Each row has noise of variance 1 / weight in any direction."""
 
-    drifts: NDArray  # (n,), rising
+    drifts: NDArray  # (n,), rising, and each nearest to a knot of its own
     waveforms: NDArray  # (n, channels of the neighbourhood, length)
     weights: NDArray  # (n, channels)
 
-    def moved(self, whitened: WhitenedTraces, old: int, new: int) -> "Means":
-        """From the neighbourhood of one peak channel to that of another."""
-        sources, is_shared = whitened.shared_channels(old, new)
-        return Means(
-            self.drifts, self.waveforms[:, sources] * is_shared[:, None], self.weights[:, sources]
+    def pooled_with(
+        self, other: "Means", knots: NDArray, sources: NDArray, lag: float, windows: Windows
+    ) -> "Means":
+        """By knot. The other's are `lag` samples later, and each channel is at its `sources`."""
+        drifts = np.concatenate([self.drifts, other.drifts])
+        counts = np.concatenate([self.weights.sum(axis=1), other.weights.sum(axis=1)])
+        _, rows = distinct(nearest_knots(knots, drifts))
+        drifts = np.bincount(rows, counts * drifts) / np.bincount(rows, counts)
+        waveforms = np.zeros((len(drifts), *self.waveforms.shape[1:]), FLOAT32)
+        weights, n = np.zeros(waveforms.shape[:2]), len(self.drifts)
+        waveforms[rows[:n]], weights[rows[:n]] = self.waveforms, self.weights
+        kernels(FLOAT32).pool_means(
+            *other[1:], rows[n:], sources, round(lag * TICKS), windows.shifts, waveforms, weights
         )
+        return Means(drifts, waveforms, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +78,14 @@ class Template:
         means: Means,
         stats: SpikeStats,
     ) -> Self:
-        taper = _taper(whitened.length)
-        temporal, shape_error = _temporal_shapes(whitened, *_in_thirds(means), taper)
-        footprints = (temporal * taper) @ means.waveforms.swapaxes(1, 2)
-        seen = Observed(means.drifts, footprints, means.weights.mean(axis=1))
+        temporal, footprints, shape_error = _shapes(whitened, means)
+        seen = Observed(means.drifts, footprints, means.weights.sum(axis=1) / footprints.shape[2])
         if not trajectory.is_still:
             template = cls(peak_channel, temporal, footprints, np.empty(0), np.empty(0), stats)
             template = template.refitted(whitened, trajectory.probe, trajectory.knots, seen)
             return replace(template, errors=template.errors + shape_error)
         variances = 1 / means.weights[0]
-        footprints = _where_heard(footprints, variances)
+        _keep_heard(footprints, variances)
         error = len(temporal) * variances[footprints[0].any(axis=0)].sum() + shape_error
         return cls(peak_channel, temporal, footprints, np.array([error]), seen.weights, stats)
 
@@ -84,8 +94,8 @@ class Template:
     ) -> Self:
         """With footprints at these knots, from what was seen."""
         footprints, errors, depth = smoothed(whitened, probe, knots, self.peak_channel, seen)
-        footprints = footprints * whitened.in_group[self.peak_channel]
-        footprints = _where_heard(footprints, 1 / seen.weights.sum())
+        footprints *= whitened.in_group[self.peak_channel]
+        _keep_heard(footprints, 1 / seen.weights.sum())
         counts = np.bincount(nearest_knots(knots, seen.drifts), seen.weights, len(knots))
         return replace(self, footprints=footprints, errors=errors, counts=counts, depth=depth)
 
@@ -93,6 +103,8 @@ class Template:
         """On the neighbourhood of the channel where it usually peaks."""
         old = whitened.channels[self.peak_channel]
         peak_channel = int(old[np.abs(self.waveform).max(axis=1).argmax()])
+        if peak_channel == self.peak_channel:
+            return self
         sources, is_shared = whitened.shared_channels(self.peak_channel, peak_channel)
         footprints = self.footprints[:, :, sources] * is_shared
         return replace(self, peak_channel=peak_channel, footprints=footprints)
@@ -106,7 +118,8 @@ class Template:
         """(drifts, channels of the neighbourhood, length); `gains` are for the first two."""
         places = np.interp(drifts, knots, np.arange(len(knots)))
         shares = np.maximum(1 - np.abs(places[:, None] - np.arange(len(knots))), 0)
-        footprints = np.tensordot(shares, self.footprints, 1).swapaxes(1, 2)
+        footprints = shares @ self.footprints.reshape(len(knots), -1)
+        footprints = footprints.reshape(len(drifts), *self.footprints.shape[1:]).swapaxes(1, 2)
         return (footprints * np.asarray(gains)[..., None]).astype(np.float32) @ self.temporal
 
     @cached_property
@@ -133,51 +146,20 @@ def _taper(length: int) -> NDArray:
     return tukey(length).astype(np.float32)
 
 
-def _in_thirds(means: Means) -> tuple[NDArray, NDArray]:
-    """Blurring over drift keeps the shapes; thirds keep the fine ones too."""
-    _, waveforms, weights = means
-    if len(waveforms) == 1:
-        return waveforms, weights
-    totals = weights.sum(axis=1)
-    thirds = (3 * (totals.cumsum() - totals / 2) / totals.sum()).astype(np.intp)
-    return pooled_rows(waveforms, weights, thirds)
-
-
-def pooled_rows(waveforms: NDArray, weights: NDArray, labels: NDArray) -> tuple[NDArray, NDArray]:
-    """Of `Means`: the weighted mean and total weight for each label that occurs, in order."""
-    is_member = np.flatnonzero(np.bincount(labels))[:, None] == labels
-    totals = is_member @ weights
-    shares = (weights.T[:, None] * is_member / totals.T[:, :, None]).astype(np.float32)
-    pooled = np.empty((len(totals), *waveforms.shape[1:]), np.float32)
-    np.matmul(shares, waveforms.swapaxes(0, 1), out=pooled.swapaxes(0, 1))
-    return pooled, totals
-
-
-def _temporal_shapes(
-    whitened: WhitenedTraces, waveforms: NDArray, weights: NDArray, taper: NDArray
-) -> tuple[NDArray, float]:
-    """The shapes, and the energy of the noise that they leave in a template."""
-    rows, variance = waveforms.reshape(-1, whitened.length) * taper, 1 / weights.ravel()
-    freedom = whitened.row_energy
-    excess = np.einsum("nt,nt->n", rows, rows) / (freedom * variance)
-    # A row of noise has a chi-squared energy; a strong one lies 4 sd above its mean.
-    strong = excess >= min(1 + 4 * np.sqrt(2 / freedom), excess.max())
-    rows, noise = rows[strong], variance[strong].mean()
-    # Noise alone gives singular values up to sd (sqrt(rows) + sqrt(columns)): Marchenko-Pastur.
-    edge = Templates.noise_margin * noise * (np.sqrt(len(rows)) + np.sqrt(freedom)) ** 2
-    shapes, scores = principal_axes(rows, Templates.most_rank)
-    energies = np.einsum("rn,rn->r", scores, scores)
-    least = max(
-        edge, 2 * Templates.negligible * len(waveforms), Templates.negligible_share * energies[0]
+def _shapes(whitened: WhitenedTraces, means: Means) -> tuple[NDArray, NDArray, float]:
+    """The temporal shapes, the footprints at each drift, and the noise that the shapes leave."""
+    (n, width, length), most = means.waveforms.shape, Templates.most_rank
+    temporal, footprints = np.empty((most, length), FLOAT32), np.empty((n, most, width), FLOAT32)
+    rule = numbers_of(Templates) | {"freedom": whitened.row_energy}
+    rank, error = kernels(FLOAT32).fit_shapes(
+        *means[1:], _taper(length), rule, temporal, footprints
     )
-    rank = max(int(np.sum(energies > least)), 1)
-    return shapes[:rank], rank * freedom * noise / len(waveforms)
+    return temporal[:rank], footprints[:, :rank].copy(), error
 
 
-def _where_heard(footprints: NDArray, variances: NDArray | float) -> NDArray:
-    """With 0 on the channels that have no more than noise."""
-    rank, heard = footprints.shape[1], (footprints**2).sum(axis=1, keepdims=True)
-    # Chi-squared again, now with `rank` degrees of freedom: 3 sd, and 2 for its long tail.
-    floor = np.maximum((rank + 3 * np.sqrt(2 * rank) + 2) * variances, Templates.negligible / 3)
-    kept = (heard > floor) | (heard == heard.max(axis=2, keepdims=True))
-    return (footprints * kept).astype(np.float32)
+def _keep_heard(footprints: NDArray, variances: NDArray | float) -> None:
+    """Set the channels that have no more than noise to 0."""
+    _, rank, width = footprints.shape
+    # Its energy is chi-squared, with `rank` degrees of freedom: 3 sd, and 2 for its long tail.
+    floors = np.full(width, (rank + 3 * (2 * rank) ** 0.5 + 2) * variances, FLOAT32)
+    kernels(FLOAT32).keep_heard(footprints, np.maximum(floors, Templates.negligible / 3))

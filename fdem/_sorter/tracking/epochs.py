@@ -22,7 +22,7 @@ from ..core.trajectory import Trajectory
 from ..parameters import Learning, Linking, Registration
 from ..preprocessing.whitened import WhitenedTraces
 from .cells import Cells, cells_of
-from .signatures import Signatures, with_spikes, signatures_of
+from .signatures import Signatures, signatures_of, with_spikes
 
 
 class Epoch(NamedTuple):

@@ -160,4 +160,4 @@ class Follower:
         size, rank, width = self.matcher.snapshot.footprints.shape
         shapes = (size, rank, width), (size, width), size, size
         self._lost_energy = 0.0  # of the spikes that the background took
-        self._left = Residuals(np.arange(size), *map(np.zeros, shapes))
+        self._left = Residuals(np.arange(size), *(np.zeros(s, np.float32) for s in shapes))

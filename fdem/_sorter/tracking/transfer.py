@@ -38,8 +38,11 @@ def transferred(job: Job, bank: TemplateBank) -> tuple[TemplateBank, Trajectory]
     if probe and not bank.is_over_time:
         known = landmarks(bank, probe)
         if bank.probe or seems_to_move(job, whitened, probe, sample.read, known):
-            trajectory = estimate_motion(job, whitened, probe, known).covering(bank.knots)
-            moved, sample = along(bank, probe, trajectory.knots), Sample(job, whitened, trajectory)
+            trajectory = estimate_motion(job, whitened, probe, sample.read, known).covering(
+                bank.knots
+            )
+            moved = along(bank, probe, trajectory.knots)
+            sample = Sample(job, whitened, trajectory, sample)
             if not fit(trajectory, moved, job.live_chunks.first(Learning.first_round_s)):
                 return None
             return track(job, sample, trajectory, moved, start=0)
@@ -48,7 +51,7 @@ def transferred(job: Job, bank: TemplateBank) -> tuple[TemplateBank, Trajectory]
         if not changes_over_time(bank, results):
             return (bank, trajectory) if fits(bank, results) else None
     trajectory = over_time(job)
-    sample = Sample(job, whitened, trajectory)
+    sample = Sample(job, whitened, trajectory, sample)
     first = next(filter(lambda x: x is not None, map(sample.read, sorted(sample.chunks))), None)
     start = len(bank.knots) - 1 if first is None else best_knot(bank, first)
     bank = started_from(bank, start, trajectory.knots)

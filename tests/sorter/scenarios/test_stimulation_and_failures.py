@@ -41,7 +41,7 @@ def test_cells_that_creep_across_the_probe_are_not_taken_for_failed_sites(motion
     scene = Scene(30.0 * np.column_stack(np.divmod(np.arange(30), 5)), 20)
     for k in range(8):
         times = scene.train(12)
-        places = [25 + 33 * (k % 4), 35 + 45 * (k // 4)] + np.outer(times - 10, [1.4, 0])
+        places = np.add([25 + 33 * (k % 4), 35 + 45 * (k // 4)], np.outer(times - 10, [1.4, 0]))
         scene.cell(times, [scene.field(place, 400, 30) for place in places])
     if motion == "unseen":
         monkeypatch.setattr(Change, "share", 1)
