@@ -30,6 +30,7 @@ figures: .venv/extras
 
 bench: .venv/group-bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/cores.py
 
 peers: .venv/group-peers
 	$(BIN)/python benchmarks/sorters.py

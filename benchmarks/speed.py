@@ -1,7 +1,7 @@
 """Every speed target, beside its peers, for each vector target and on one and two threads.
 
 Prints the main rows and the targets that were missed, and writes everything as JSON.
-full_size.py and live.py have the targets against the clock.
+full_size.py and live.py have the targets against the clock, and cores.py what limits more cores.
 """
 
 import argparse
@@ -58,8 +58,8 @@ TARGETS = [
     ("filter and detect", 1, None, 10),
     ("periodograms, 48 x", 1, "scipy.fft", 1),
     ("sort, 32 still", 2, None, 20),
-    ("sort, 64 drifting", 2, "lupin", 20),
-    ("sort, 64 drifting", 2, "tridesclous2", 8),
+    ("sort, 64 drifting", 2, "lupin, cold", 35),
+    ("sort, 64 drifting", 2, None, 22),
     ("import|fdem --help", 1, "import numpy", 0.5),
     (r"(slowness|EM|periodograms, \d+,)", 2, "one thread", 1.7),
     ("K in|filter|sort", 2, "one thread", 1.75),

@@ -1,9 +1,11 @@
 """The parts of speed.py that time whole sorts."""
 
+import gc
 import time
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
+from unittest.mock import patch
 
 import spikeinterface.core as si
 from recordings import components, plain
@@ -29,20 +31,25 @@ def with_slow_peers(race, targets, threads, seconds):
 
 
 def _race(work, recording, truth, folder, names, **options):
-    """`recording` is saved in `folder`. Each peer first runs on a piece, to import and compile."""
+    """`recording` is saved in `folder`. Each peer runs as a user's first run does, and then at its
+    best: warm, and without the garbage collection that SpikeInterface asks for after every chunk.
+    """
 
-    def by_peer(name, recording, threads):
+    def by_peer(name, collect, threads):
         si.set_global_job_kwargs(n_jobs=threads, progress_bar=False)
-        out = folder / name
-        return run_sorter(name, recording, out, remove_existing_folder=True, **options)
+        with patch.object(gc, "collect", collect):
+            return run_sorter(
+                name, recording, folder / name, remove_existing_folder=True, **options
+            )
 
-    names = [name for name in names if find_spec(NEEDS.get(name, "numba"))]
-    for name in names:
-        by_peer(name, recording.frame_slice(0, 300_000), 2)
+    peers = {}
+    for name in (name for name in names if find_spec(NEEDS.get(name, "numba"))):
+        peers[f"{name}, cold"] = partial(by_peer, name, gc.collect)
+        peers[name] = partial(by_peer, name, lambda *_: 0)
     return timing.Race(
         work,
         partial(sort_with_fdem, recording, folder),
-        {name: partial(by_peer, name, recording) for name in names},
+        peers,
         lambda sorting: accuracy(sorting, truth) > 0.3,
     )
 
@@ -57,7 +64,7 @@ def still(targets, folder):
 
 def drifting(targets, folder):
     (recording, truth), folder = components(100), folder / "drifting"
-    work, names = "sort, 64 drifting channels, 120 s", ["lupin", "tridesclous2"]
+    work, names = "sort, 64 drifting channels, 120 s", ["lupin", "tridesclous2", "spykingcircus2"]
     recording = recording.save(folder=folder)
     race = _race(work, recording, truth, folder, names, apply_motion_correction=True)
     yield with_slow_peers(race, targets[:1], 2, 1.5)

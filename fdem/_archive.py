@@ -16,7 +16,7 @@ from ._atomic import atomic_write, first_bytes
 from ._checks import as_path, cause_of
 from ._leftovers import mark_leftovers, warn_of_leftovers
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
 _TABLES = ("spikes.csv", "states.csv", "labels.csv", "cells.csv")  # one for each kind of result

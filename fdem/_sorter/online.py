@@ -2,9 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, cast
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -82,22 +82,19 @@ class _Recent:
 
 
 class _Renewal:
-    """Renewing many templates takes longer than a push may, so a thread does it beside the pushes.
-    They go on with the old ones until the sample `due`, which makes the result repeatable.
+    """Renewing many templates takes longer than a push may, so each push does a step of it. They
+    go on with the old ones until the sample `due`, whatever the size of the pushes.
     """
 
-    def __init__(self, work: Callable[[], None], due: int) -> None:
-        pool = ThreadPoolExecutor(1, thread_name_prefix="fdem")
-        self.due, self._future = due, cast(Future | None, pool.submit(work))
-        pool.shutdown(wait=False)
+    def __init__(self, steps: Iterator[None], due: int) -> None:
+        self.steps, self.due = steps, due
 
-    def wait(self) -> None:
-        if self._future:
-            self._future.result()
+    def complete(self) -> None:
+        deque(self.steps, maxlen=0)
 
     def __getstate__(self) -> dict:
-        self.wait()
-        return {"due": self.due, "_future": None}
+        self.complete()
+        return {"steps": iter(()), "due": self.due}
 
 
 class OnlineSorter:
@@ -149,7 +146,7 @@ class OnlineSorter:
         )
         positions = given_positions(source)
         bank, self._units = from_arrays(self._traces, learned, positions)
-        self._renewal: _Renewal | None = None  # first, so that a copy waits for it
+        self._renewal: _Renewal | None = None  # first, so that a copy completes it
         self._whitened, self._follower = bank.whitened, None
         self._whitened.narrow_margins()
         self._background, self._intruders = Background(bank), Intruders()
@@ -219,6 +216,8 @@ class OnlineSorter:
         for chunk in Chunk(0, self._done, stop).split(longest):
             if self._renewal and chunk.stop > self._renewal.due:
                 self._adopt()
+            elif self._renewal:
+                next(self._renewal.steps, None)
             parts.append(self._sort(chunk))
             self._follow(chunk)
         self._done = stop
@@ -277,7 +276,7 @@ class OnlineSorter:
         if chunk.stop > self._register_until:
             self._register_until = 0
             due = chunk.stop + self._traces.samples(1000 * Online.renewal_s)
-            self._renewal = _Renewal(self._follower.update, due)
+            self._renewal = _Renewal(self._follower.update(), due)
         elif self._follower.register(chunk._replace(start=self._register_from)):
             self._register_until = 0
             self._adopt()
@@ -285,7 +284,7 @@ class OnlineSorter:
     def _adopt(self) -> None:
         assert self._follower
         if self._renewal:
-            self._renewal.wait()
+            self._renewal.complete()
         self._renewal, self._matcher, usual = None, self._follower.matcher, self._usual_units
         self._state, (channels, gains) = (
             (self._follower.displacement_um, self._follower.fit),

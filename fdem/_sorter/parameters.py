@@ -116,12 +116,13 @@ class Whitening:
     # This many samples are kept in a cycle at the top of the band. Nyquist's limit is 2.
     oversampling = 2.5
     # Fewer are kept, which hold the band up to this or more, if under this share of the spikes'
-    # energy lies above that. Units added to real voltage lost accuracy where 5% did.
-    least_held_hz, spared = 3900.0, 0.02
+    # energy lies above that. Where 1.2% did, the narrowest of 50 real waveforms lost spikes.
+    least_held_hz, spared = 3900.0, 0.006
     # There is then little to alias, so the band ends at this many. More lose faint, narrow spikes.
     least_oversampling = 2.25
-    # At least this share of the frames, the quietest, are taken for noise. More lets spikes in.
-    quiet_share = 0.7
+    # Of frames up to this long, at least this share, the quietest, are taken for noise. Longer
+    # frames, or more, let in spikes and a stimulator's pulses.
+    frame_ms, quiet_share = 4.3, 0.7
     # This many channels may cancel one channel's noise, if they have this correlation with it. More
     # make the noise whiter, and spread each spike further.
     most_mixed, least_correlation = 24, 0.05
@@ -333,7 +334,7 @@ class Online:
     # The templates follow the signal this often, up to this far beyond the displacements that they
     # were learned at. A longer reach takes more memory.
     update_s, reach_um = 1.0, 100.0
-    # The new templates take over this much later. With less, a push may have to wait for them.
+    # The new templates take over this much later. With less, one push may have to make the rest.
     renewal_s = 0.4
     # It is first registered once it has this many spikes, if that is within this time.
     register_spikes, register_s = 30, 10.0

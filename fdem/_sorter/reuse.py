@@ -10,8 +10,7 @@ from .._blas import single_threaded_blas
 from .._checks import listing, random_generator
 from .._io.opening import as_recording
 from .._io.recording import check_like_learned
-from .._threads import Threads
-from .core.job import Job, Progress
+from .core.job import Job, Progress, sorting_threads
 from .core.spike_table import Outcome
 from .parameters import Limits, Metrics, Registration
 from .preprocessing.bandpass import Bandpass
@@ -47,7 +46,7 @@ def rerun(
         band_hz=(low, high),
         excluded=dict(earlier.excluded_channels),
         rng=random_generator(0),
-        threads=Threads(n_threads),
+        threads=sorting_threads(n_threads),
         executor=executor,
         progress=progress,
     )

@@ -12,9 +12,8 @@ from .._blas import single_threaded_blas
 from .._checks import one_of, random_generator
 from .._io.probes import groups_given, in_micrometres, read_probe
 from .._io.recording import Recording
-from .._threads import Threads
 from . import paper, pipeline
-from .core.job import Job, Progress
+from .core.job import Job, Progress, sorting_threads
 from .core.spike_table import Outcome, SpikeTable, Waveforms
 from .options import checked_band, checked_exclusions, checked_positions, checked_tolerance
 from .preprocessing.survey import NothingToDetect, survey
@@ -41,7 +40,7 @@ def run(
     """Spikes, or with `sort` SortedSpikes."""
     stages = METHODS[one_of("method", method, METHODS)]
     rate, n_channels = recording.sampling_rate, recording.n_channels
-    excluded, threads = checked_exclusions(exclude_channels, n_channels), Threads(n_threads)
+    excluded, threads = checked_exclusions(exclude_channels, n_channels), sorting_threads(n_threads)
     excluded = dict(recording._origin.unused) | excluded
     positions, groups = _geometry(recording, channel_positions, excluded)
     job = Job(

@@ -14,7 +14,6 @@ cdef double LEAST_IMPROVEMENT = 0.01  # in gain, so that rounding cannot keep a 
 cdef double SETTLED = 0.05  # a change of amplitude that calls for no further round
 cdef double PARTNER = 0.1  # the correlation from which two spikes are refitted together
 cdef double HOPELESS = 0.4  # a first of a pair scores 0.3 of its energy, where 2 s - E = -0.4 E
-cdef double ON_SAMPLES = 0.92  # the share of its peak that a score usually keeps on the samples
 
 
 cdef struct Entry:
@@ -393,7 +392,9 @@ cdef inline real least_score(const Template* template) noexcept nogil:
     cdef double least = max(
         sqrt(own * (template.precision + template.penalty)), template.least_amplitude * own
     )
-    return ON_SAMPLES * (least - template.precision)
+    # A peak half a sample off keeps this share of its score.
+    cdef double on_samples = max(1 - template.slope_energy / template.energy / 8, 0.5)
+    return on_samples * (least - template.precision)
 
 
 def pursue(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from stages import matcher_of
 
+from fdem._sorter.core.steps import finish
 from fdem._sorter.preprocessing.filter_bank import FilterBank, LowRank
 from fdem._sorter.preprocessing.traces import Piece
 from fdem._sorter.preprocessing.whitening import Whitener
@@ -68,7 +69,9 @@ def test_the_overlap_tables_match_their_twin(length, seed):
         for rank, width in rng.integers(1, 7, (4, 2))
     ]
     (u, v), least = np.triu_indices(4), rng.uniform(0.5, 3, 10).astype(np.float32)
-    *tables, highest = overlap_tables(FilterBank.of(filters), 9, u, v, least, WINDOWS.shifts)
+    *tables, highest = finish(
+        overlap_tables(FilterBank.of(filters), 9, u, v, least, WINDOWS.shifts)
+    )
     for i in range(10):
         pair = filters[u[i]], filters[v[i]]
         expected = twins.overlap_tables(*pair, least[i], WINDOWS.shifts)

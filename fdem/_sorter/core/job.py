@@ -10,13 +10,18 @@ from numpy.typing import NDArray
 
 from ..._dask import DaskWorkers
 from ..._io.recording import Recording
-from ..._threads import Result, Task, Threads
+from ..._threads import Result, Task, Threads, default_threads
 from .chunks import Chunks, LiveChunks
 
 Progress = Callable[[str, float], None]  # is told the stage, and the share of it that is done
 
 BY_REQUEST = "listed in exclude_channels"
+_MOST_THREADS = 8  # by default: more gain little, as benchmarks/cores.py shows, and take memory
 _FAR_UM = 1e6  # stands for the distance between groups
+
+
+def sorting_threads(n_threads: int | None) -> Threads:
+    return Threads(min(default_threads(), _MOST_THREADS) if n_threads is None else n_threads)
 
 
 @dataclass(eq=False, kw_only=True)

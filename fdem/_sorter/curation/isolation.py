@@ -26,7 +26,7 @@ def expected_errors(
     energy, precision = terms["energy"] / variances, terms["precision"].astype(float)
     least = least_scores(terms, variances)  # and a spike scores N(sqrt(E), 1 + E / p)
     under = ndtr((least - np.sqrt(energy)) / np.sqrt(1 + energy / precision))
-    errors = counts * (under / np.maximum(1 - under, 0.1) + _in_the_wake(usual, matched))
+    errors = counts * (under / np.maximum(1 - under, 0.1) + _in_the_wake(usual, numbers, matched))
     errors += matched.n_lost
 
     u, v, traded = _trades(usual, counts, variances)
@@ -43,13 +43,13 @@ def expected_errors(
     return errors / np.maximum(totals, 1)
 
 
-def _in_the_wake(usual: Matcher, matched: Matched) -> NDArray:
-    """The share of each template's spikes, beyond chance, that overlap one of a template so large
+def _in_the_wake(usual: Matcher, numbers: NDArray, matched: Matched) -> NDArray:
+    """The share of each template's spikes, beyond chance, that overlap one of another unit so large
     that what it leaves out has this one's whole energy. They may be just that.
     """
     (times, _, _, labels), terms, whitened = matched.spikes, usual.terms, usual.whitened
     hides = Templates.cut_off * terms["energy"] > terms["energy"][:, None]
-    hides &= usual.overlaps.similarity > Matching.rivals
+    hides &= (usual.overlaps.similarity > Matching.rivals) & (numbers != numbers[:, None])
     shares, reach = np.zeros(len(terms)), whitened.length * whitened.step
     by_template = members(labels[:_MOST_SPIKES], len(terms))
     for u in np.flatnonzero(hides.any(axis=1)):
@@ -59,7 +59,7 @@ def _in_the_wake(usual: Matcher, matched: Matched) -> NDArray:
             np.count_nonzero(np.diff(np.searchsorted(others, [at - reach, at + reach]), axis=0))
             for at in (own, own + whitened.traces.samples(Curation.rest_ms))
         )
-        shares[u] = max(here - further, 0) / max(len(own), 1)
+        shares[u] = max(int(here - further), 0) / max(len(own), 1)
     return shares
 
 

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from ..core.chunks import Chunk
 from ..core.latest import Latest
+from ..core.peaks import Peaks
+from ..matching.residual import unexplained
 from ..matching.training_spikes import ChunkResult
 from ..parameters import Learning
 from ..preprocessing.whitened import Reader
@@ -67,3 +69,8 @@ class Remainder:
             nodes, spikes = self._settled[chunk]
             self._snapshots.at(nodes).subtract(x, spikes)
         return x
+
+    def unexplained(self, chunk: Chunk, events: Peaks) -> Peaks:
+        nodes, spikes = self._settled[chunk]
+        is_put_back = np.zeros(len(spikes.ticks), bool)
+        return unexplained(self._snapshots.at(nodes), spikes, is_put_back, events)

@@ -46,12 +46,14 @@ class Background:
         """
         spikes, whitened = matches.spikes, self._whitened
         channels, ratios = self._channels[spikes.labels], np.empty((2, len(spikes.ticks)))
-        peaks, prior = whitened.peak_samples(spikes), np.log(Mixture.background_share)
+        peaks = whitened.peak_samples(spikes)
         noise = np.full(len(peaks), levels.sd_at(channels, peaks) ** 2, FLOAT32)
         kernels(FLOAT32).background_odds(
             self._extractor.of_traces(x, spikes.ticks, channels), *spikes[1:], matches.sizes, noise,
             matcher.terms[:, None].view(FLOAT32), self._freedom, numbers_of(Mixture), ratios,
         )  # fmt: skip
+        # Noise that is up along a template is made of the background's spikes, and of many more.
+        prior = np.log(Mixture.background_share * matches.variances)
         if levels.lacking is not None:
             around = whitened.channels[channels, : Features.n_channels]
             ratios[:, levels.lacking[around, peaks[:, None] // FRAME].any(axis=1)] = -np.inf

@@ -26,6 +26,7 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
 from ..core.latest import Latest
+from ..core.steps import Steps, finish
 from ..parameters import Evidence, Features, Matching, Mixture, Templates
 from ..preprocessing.levels import FRAME, STEADY, Levels, raise_to_scores
 from ..preprocessing.windows import LEAD, TAPS, TICKS, Placements
@@ -59,10 +60,9 @@ class Matches(NamedTuple):
 class Matcher:
     """A snapshot of the templates, with the tables that finding them takes."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: Snapshot, overlaps: Overlaps | None = None) -> None:
         self.snapshot, self.bank, self.whitened = snapshot, snapshot.bank, snapshot.bank.whitened
-        self.filters, shifts = snapshot.filters, self.whitened.windows.shifts
-        self.overlaps = Overlaps.of(self.filters, len(self.whitened.channels), shifts)
+        self.filters, self.overlaps = snapshot.filters, overlaps or finish(overlaps_of(snapshot))
         self.terms = self._terms()
 
     def _terms(self) -> NDArray:
@@ -156,6 +156,11 @@ class Matcher:
             *found,
         )  # fmt: skip
         return found.take(np.lexsort((found.labels[:count], found.ticks[:count])))
+
+
+def overlaps_of(snapshot: Snapshot) -> Steps[Overlaps]:
+    whitened = snapshot.bank.whitened
+    return Overlaps.in_steps(snapshot.filters, len(whitened.channels), whitened.windows.shifts)
 
 
 def least_scores(terms: NDArray, variances: NDArray | float = 1) -> NDArray:

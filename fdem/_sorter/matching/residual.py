@@ -7,22 +7,24 @@ from ..core.indexing import pairs_within
 from ..core.peaks import Peaks
 from ..parameters import Detection, Residual
 from ..preprocessing.windows import TICKS, Placements
-from .matcher import Matcher
+from ..templates.bank import Snapshot
 
 
-def unexplained(matcher: Matcher, spikes: Placements, is_put_back: NDArray, events: Peaks) -> Peaks:
+def unexplained(
+    snapshot: Snapshot, spikes: Placements, is_put_back: NDArray, events: Peaks
+) -> Peaks:
     """The events of a residual, less those that may be what is left of a larger spike.
 
     Those that were matched, and put back, are known to be spikes.
     """
-    whitened = matcher.whitened
+    whitened = snapshot.bank.whitened
     if not len(events.samples):
         return events
     peaks, reach = whitened.peak_samples(spikes), whitened.samples(Detection.same_spike_ms)
     known = pairs_within(events.samples, peaks[is_put_back], -reach, reach)[0]
     spikes, peaks = spikes.take(~is_put_back), peaks[~is_put_back]
     event, spike = pairs_within(events.samples, peaks, -whitened.length, whitened.length)
-    heights = matcher.snapshot.heights(spikes.labels[spike], events.channels[event])
+    heights = snapshot.heights(spikes.labels[spike], events.channels[event])
     # The filter rings for longer than a template lasts, which shows beside a very large spike.
     places = events.samples[event] - spikes.ticks[spike] // TICKS
     is_within = (places >= 0) & (places <= whitened.length)

@@ -135,7 +135,7 @@ class _ChunkMatcher:
         def events_beside(is_put_back: NDArray) -> Peaks:
             levels.forget_lacking(x)
             events = find_events(whitened, x, Detection.for_unsorted, levels.wary())
-            return unexplained(matcher, spikes, is_put_back, events)
+            return unexplained(matcher.snapshot, spikes, is_put_back, events)
 
         matcher.snapshot.subtract(x, spikes.take(is_lost), sign=-1)
         unlabelled = _unlabelled(whitened, chunk, piece, x, rest := events_beside(is_lost), levels)

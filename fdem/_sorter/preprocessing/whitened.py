@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from ..._slowness import slowness_of_rows
 from ..core.chunks import Chunk
 from ..core.job import Job
-from ..parameters import Features, Templates, Whitening
+from ..parameters import Features, Templates
 from .bandpass import Bandpass
 from .bouts import common_directions, glimpses, usual_energies
 from .levels import Levels, track
 from .neighbours import Neighbours, find_neighbours
+from .rate import at_the_lowest_rate
 from .survey import Survey
 from .traces import Piece, Traces
-from .whitening import Whitener, share_above
+from .whitening import Whitener
 from .windows import TICKS, Placements, Windows
 
 Reader = Callable[[Chunk], NDArray | None]  # of whitened traces, as a new array
@@ -51,7 +52,7 @@ class WhitenedTraces:
     @classmethod
     def learn(cls, job: Job, survey: Survey) -> Self:
         reported, channels = survey.traces.bandpass, survey.traces.channels
-        survey, step = _at_the_lowest_rate(job, survey)
+        survey, step = at_the_lowest_rate(job, survey)
         whitener = Whitener.learn(survey, step, job.distances(channels))
         usual = usual_energies(x := glimpses(job, survey, whitener), whitener)
         if len(common := common_directions(x, usual, job.groups_of(channels))):
@@ -143,16 +144,3 @@ class WhitenedTraces:
         noise = np.random.default_rng(0).standard_normal((2 * bandpass.margin + size, 1))
         values = np.log(slowness_of_rows(bandpass.apply(noise, self.step).reshape(1024, -1)))
         return float(values.mean()), float(values.std())
-
-
-def _at_the_lowest_rate(job: Job, survey: Survey) -> tuple[Survey, int]:
-    """Every step-th sample holds the band. One step more holds a lower band, which is taken if the
-    spikes have next to nothing above it.
-    """
-    rate, bandpass = job.recording.sampling_rate, survey.traces.bandpass
-    step = max(1, int(rate / (Whitening.oversampling * job.band_hz[1])))
-    held = 1 / (Whitening.oversampling * (step + 1))
-    if held * rate < Whitening.least_held_hz or share_above(survey, step, held) > Whitening.spared:
-        return survey, step
-    top = min(1 / (Whitening.least_oversampling * (step + 1)), bandpass.band[1])
-    return survey.through(bandpass.up_to(top), job.threads), step + 1

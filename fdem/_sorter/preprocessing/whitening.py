@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty, rounded_up
 from ..._limits import MOST_FILTER_VALUES
-from ..parameters import Evidence, Metrics, Templates, Whitening
+from ..parameters import Evidence, Whitening
 from .filter_bank import FilterBank, LowRank
 from .levels import FRAME
 from .survey import Survey
@@ -39,19 +39,20 @@ class Whitener:
     @classmethod
     def learn(cls, survey: Survey, step: int, distance: NDArray | None) -> Self:
         """`distance` between channels, where it is known, keeps the mixing local."""
-        spectra, quiet = _noise_spectra(survey, step, 2 * _N_TAPS)
+        spectra, quiet = frame_spectra(survey, step)
         omega = np.linspace(0, np.pi / step, spectra.shape[2])
         band = survey.traces.bandpass.response(omega) ** 2
 
         # Colour in time would let the low frequencies decide the mixing, so it goes first.
-        _, gain = _flattening(_power(spectra, quiet).mean(axis=0), band, _N_TAPS)
+        _, gain = _flattening(quiet_power(spectra, quiet).mean(axis=0), band, _N_TAPS)
+        freedom = band.sum() * _frame_length(survey, step) / (2 * _N_TAPS)
         mixing, power = [], np.empty((len(spectra), len(band)), np.float32)
         for block, around in _blocks(distance, len(spectra)):
-            statistics = _covariance(spectra[around] * gain, quiet[around], band)
+            statistics = _covariance(spectra[around] * gain, quiet[around], freedom)
             local = None if distance is None else distance[np.ix_(around, around)]
             rows = _local_whitening(*statistics, local, np.searchsorted(around, block))
             mixed = rows @ spectra[around].reshape(len(around), -1).view(np.float32)
-            power[block] = _power(
+            power[block] = quiet_power(
                 mixed.view(np.complex64).reshape(spectra[block].shape), quiet[block]
             )
             mixing += [(around[row != 0], (row / survey.noise[around])[row != 0]) for row in rows]
@@ -117,20 +118,9 @@ class Whitener:
         return x
 
 
-def share_above(survey: Survey, step: int, top: float) -> float:
-    """Of the sample's spikes' energy, once whitened, past `top` cycles a sample; 1 if they are few."""
-    spectra, quiet = _noise_spectra(survey, step, 2 * _N_TAPS)
-    cycles = np.linspace(0, 0.5 / step, spectra.shape[2])
-    channels, frames = np.nonzero(~quiet)
-    ratios = np.abs(spectra[channels, frames]) ** 2 / _power(spectra, quiet)[channels]
-    excess = (ratios - 1) * survey.traces.bandpass.response(2 * np.pi * cycles) ** 2
-    if len(excess := excess[excess.sum(axis=1) > Templates.faintest]) < Metrics.fewest_spikes:
-        return 1.0
-    return float(excess[:, cycles > top].sum() / excess.sum())
-
-
-def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDArray]:
+def frame_spectra(survey: Survey, step: int) -> tuple[NDArray, NDArray]:
     """Spectra (channels, frames, bins) of short frames, and which frames hold no spike."""
+    length = _frame_length(survey, step)
     span = step * length
     x = np.hstack([piece.values[:, : piece.n // span * span : step] for piece in survey.sample])
     if x.shape[1] < 8 * length:  # too little to learn from: take the noise to be as it was filtered
@@ -150,7 +140,12 @@ def _noise_spectra(survey: Survey, step: int, length: int) -> tuple[NDArray, NDA
     quiet[~quiet.any(axis=1)] = True
     taper = np.hanning(length).astype(np.float32)
     frames *= taper / np.linalg.norm(taper)
-    return scipy.fft.rfft(frames), quiet
+    return scipy.fft.rfft(frames, 2 * _N_TAPS), quiet
+
+
+def _frame_length(survey: Survey, step: int) -> int:
+    eighths = round(Whitening.frame_ms * survey.traces.per_ms / step / 8)
+    return min(8 * max(eighths, 4), 2 * _N_TAPS)
 
 
 def _blocks(distance: NDArray | None, n_channels: int) -> Iterator[tuple[NDArray, NDArray]]:
@@ -164,18 +159,18 @@ def _blocks(distance: NDArray | None, n_channels: int) -> Iterator[tuple[NDArray
         yield block, np.flatnonzero((distance[block] <= reach).any(axis=0))
 
 
-def _power(spectra: NDArray, quiet: NDArray) -> NDArray:
+def quiet_power(spectra: NDArray, quiet: NDArray) -> NDArray:
     shares = (quiet / quiet.sum(axis=1, keepdims=True)).astype(np.float32)
     parts = (shares[:, None] @ np.square(spectra.view(np.float32)))[:, 0]
     return parts[:, ::2] + parts[:, 1::2] + 1e-12
 
 
-def _covariance(spectra: NDArray, quiet: NDArray, band: NDArray) -> tuple[NDArray, NDArray]:
+def _covariance(spectra: NDArray, quiet: NDArray, freedom: float) -> tuple[NDArray, NDArray]:
     """Of each pair over the frames quiet on both, and about how many free values those hold."""
     flat = (spectra * quiet[:, :, None]).reshape(len(spectra), -1).view(np.float32)
     counted = quiet.astype(np.float32)
     frames = np.maximum(counted @ counted.T, 1)
-    return flat @ flat.T / frames, frames * band.sum()
+    return flat @ flat.T / frames, frames * freedom
 
 
 def _local_whitening(

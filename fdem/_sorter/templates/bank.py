@@ -128,18 +128,17 @@ class Snapshot:
         return heights / self.bank.whitened.noise
 
     def _make_columns(self, width: int | None) -> Columns:
-        bank, own = self.bank, self.footprints
-        each, places = np.arange(len(bank))[:, None], np.arange(own.shape[2])[None]
+        bank, own, each = self.bank, self.footprints, np.arange(len(self.bank))
+        channels, slopes = bank.channels, bank.footprints[each, self._above]
+        slopes -= bank.footprints[each, self._below]
+        slopes /= np.float32(np.diff(bank.knots[:2]).sum() or 1)
         if width:
             places = np.argsort(-np.einsum("urc,urc->uc", own, own), kind="stable")[:, :width]
-        above, below = (
-            bank.footprints[each, knots[:, None], :, places] for knots in (self._above, self._below)
-        )
-        slopes = (above - below) / np.float32(np.diff(bank.knots[:2]).sum() or 1)
+            channels = channels[each[:, None], places]
+            own, slopes = (a[each[:, None], :, places].swapaxes(1, 2).copy() for a in (own, slopes))
         usual = Templates.usual_residual * (bank.stats.variation + self.errors)[:, None]
-        usual = usual + np.full(slopes.shape[:2], Templates.usual_noise * bank.whitened.row_energy)
-        footprints, slopes = (a.swapaxes(1, 2).copy() for a in (own[each, :, places], slopes))
-        return Columns(bank.channels[each, places], footprints, slopes, usual.astype(FLOAT32))
+        usual = usual + np.full(channels.shape, Templates.usual_noise * bank.whitened.row_energy)
+        return Columns(channels, own, slopes, usual.astype(FLOAT32))
 
     def columns(self, width: int | None) -> Columns:
         """The `width` strongest channels of each template; or all, in their order."""

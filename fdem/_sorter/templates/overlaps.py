@@ -7,8 +7,12 @@ from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32
+from ..._threads import spans
+from ..core.steps import Steps
 from ..parameters import Matching
 from ..preprocessing.filter_bank import FilterBank
+
+_PAIRS_A_STEP = 768
 
 
 class Overlaps(NamedTuple):
@@ -24,13 +28,13 @@ class Overlaps(NamedTuple):
     n_rivals: NDArray
 
     @classmethod
-    def of(cls, filters: FilterBank, n_channels: int, shifts: NDArray) -> Self:
+    def in_steps(cls, filters: FilterBank, n_channels: int, shifts: NDArray) -> Steps[Self]:
         n_templates = len(filters.ranks)
         sizes = sizes_by_channel(filters, n_channels)
         norms = np.linalg.norm(sizes, axis=1) + np.float32(1e-9)
         least = Matching.negligible_overlap * np.minimum.outer(norms, norms)
         u, v = np.nonzero(np.triu(sizes @ sizes.T > least) | np.eye(n_templates, dtype=bool))
-        values, slopes, extents, highest = overlap_tables(
+        values, slopes, extents, highest = yield from overlap_tables(
             filters, n_channels, u, v, least[u, v], shifts
         )
         met = np.flatnonzero(highest >= 0)
@@ -73,14 +77,17 @@ def sizes_by_channel(filters: FilterBank, n_channels: int) -> NDArray:
 
 def overlap_tables(
     filters: FilterBank, n_channels: int, u: NDArray, v: NDArray, least: NDArray, shifts: NDArray
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+) -> Steps[tuple[NDArray, NDArray, NDArray, NDArray]]:
     """Values, slopes and extents, two rows for each pair (u, v), and its highest overlap."""
     values, slopes = np.empty((2, 2 * len(u), 2 * (filters.temporal.shape[2] + 16)), FLOAT32)
     extents, highest = np.empty((2 * len(u), 2), np.int32), np.empty(len(u), FLOAT32)
     pairs = np.column_stack([u, v]).astype(np.int32)
-    kernels(FLOAT32).overlap_tables(
-        *filters, n_channels, pairs, least, shifts, values, slopes, extents, highest
-    )
+    for some in spans(len(pairs), _PAIRS_A_STEP):
+        yield
+        rows = (table[2 * some.start : 2 * some.stop] for table in (values, slopes, extents))
+        own = pairs[some], least[some], shifts, *rows, highest[some]
+        kernels(FLOAT32).overlap_tables(*filters, n_channels, *own)
+    yield
     return values, slopes, extents, highest
 
 

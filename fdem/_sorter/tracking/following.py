@@ -5,10 +5,12 @@ import copy
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import spans
 from ..core.chunks import Chunk
 from ..core.probe import Probe
+from ..core.steps import Steps, finish
 from ..core.trajectory import knots_between
-from ..matching.matcher import Matcher
+from ..matching.matcher import Matcher, overlaps_of
 from ..matching.refinement import correction
 from ..motion.localisation import Located, Locator
 from ..motion.registration import register
@@ -27,6 +29,7 @@ from ..templates.raw_peaks import RawPeaks
 from .intruders import Intruders
 from .transfer import along, best_knot, gains_at, landmarks
 
+_TEMPLATES_A_STEP = 128
 _MOST_JUDGES = 32  # templates, so that trying every shift takes no longer on a wide probe
 
 
@@ -53,7 +56,7 @@ class Follower:
         self._learned, self.bank.footprints = bank, bank.footprints.copy()
         self.bank.errors = bank.errors.copy()
         self._raw_peaks, self._channels = RawPeaks(self.bank), channels
-        self._renew()
+        finish(self._renew())
 
     @property
     def displacement_um(self) -> float:
@@ -75,7 +78,7 @@ class Follower:
         elif self.bank.is_over_time:
             nodes = self.bank.knots[[best_knot(self._learned, x)]]
         if (moved := np.abs(nodes - self._nodes).max()) <= Registration.sharp_um:
-            self.update()  # it was in its place, so what it has seen still counts
+            finish(self.update())  # it was in its place, so what it has seen still counts
             return True
         if moved > Linking.band_um:  # they were bent to other cells
             self.bank.footprints[:], self.bank.errors[:] = (
@@ -84,7 +87,7 @@ class Follower:
             )
             self.intruders = Intruders()
         self._nodes, self.fit = nodes, np.nan
-        self._renew()
+        finish(self._renew())
         return True
 
     def _displacement(self, probe: Probe, chunk: Chunk, x: NDArray) -> NDArray | None:
@@ -110,14 +113,16 @@ class Follower:
             for total, more in zip(self._left[1:], left[1:], strict=True):
                 total[left.labels] += more
 
-    def update(self) -> None:
+    def update(self) -> Steps[None]:
         """Move by what the spikes since the last update say, and bend footprints to the rest."""
         snapshot, bank, left = self.matcher.snapshot, self.bank, self._left
         step = correction(snapshot, left)
         self._nodes = self._nodes + step
         counts = np.maximum(left.n_spikes, 1)[:, None, None]
+        yield
         means = snapshot.footprints + left.sums / (left.weights[:, None] + 1e-12)
         change = means * left.amplitudes[:, None, None] / counts - bank.at(self._nodes).footprints
+        yield
         terms, misfits = self.matcher.terms, self._misfits(change)
         self.fit = self._fit(misfits)
         is_other = misfits > Linking.most_change * terms["energy"] + snapshot.guessed
@@ -135,8 +140,10 @@ class Follower:
         is_heard[:, : Features.n_channels] |= whitened.in_group[
             bank.peak_channels, : Features.n_channels
         ]
-        bank.footprints += (change * is_heard[:, None])[:, None]
-        self._renew()
+        for some in spans(len(bank), _TEMPLATES_A_STEP):
+            yield
+            bank.footprints[some] += (change[some] * is_heard[some, None])[:, None]
+        yield from self._renew()
 
     def _misfits(self, change: NDArray) -> NDArray:
         """The energy of each template's change, beyond the noise."""
@@ -153,11 +160,16 @@ class Follower:
             return np.nan
         return float(np.clip((energy - counts @ misfits) / (energy + self._lost_energy), 0, 1))
 
-    def _renew(self) -> None:
-        self.matcher = Matcher(self.bank.at(self._nodes))
+    def _renew(self) -> Steps[None]:
+        yield
+        snapshot = self.bank.at(self._nodes)
+        yield
+        self.matcher = Matcher(snapshot, (yield from overlaps_of(snapshot)))
+        yield
         self.peaks = self._raw_peaks.at(self.matcher.snapshot.footprints, self._channels)
-        self.matcher.snapshot.columns(None)  # now, and not within a push
-        size, rank, width = self.matcher.snapshot.footprints.shape
+        yield
+        snapshot.columns(None)  # now, and not within a push that has other work
+        size, rank, width = snapshot.footprints.shape
         shapes = (size, rank, width), (size, width), size, size
         self._lost_energy = 0.0  # of the spikes that the background took
         self._left = Residuals(np.arange(size), *(np.zeros(s, np.float32) for s in shapes))
