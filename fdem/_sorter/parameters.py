@@ -207,6 +207,9 @@ class Learning:
     later_rounds = 2
     # A template under this energy is faint. If its rate grew this much, it needs another round.
     faint_energy, growth = 60.0, 2.0
+    # If under this share of the templates changed, the last round is for those alone. At a half, it
+    # left more cells of real waveforms in pieces.
+    few = 0.33
 
 
 class Residual:
@@ -299,8 +302,8 @@ class Metrics:
     # this p-value. An even mixture of two cells has half of chance.
     mixture, unlikely = 0.5, 0.01
     # If they do, it may expect this share of errors. Under this share, it is too far from the
-    # threshold to be cut off. Both were set on real waveforms.
-    most_errors, sure = 0.2, 0.02
+    # threshold to be cut off. Both were set on real waveforms and the Purkinje cell.
+    most_errors, sure = 0.2, 0.05
 
 
 class Artefacts:

@@ -5,18 +5,19 @@ The last spikes of the one are compared with the first of the other. One cell's 
 every site that still has a signal. Those of two cells that take turns are not.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import listing
-from ..core.trajectory import Trajectory, nearest_knots
+from ..core.chunks import Chunk
+from ..core.trajectory import nearest_knots
 from ..learning.linking import change_by_knot
 from ..learning.mixture import excess_distance
 from ..matching.sweep import Matched
 from ..parameters import Curation, Features, LastRound, Learning, Linking, Matching
+from ..preprocessing.whitened import WhitenedTraces
 from ..preprocessing.windows import TICKS, Placements
 from ..templates.bank import TemplateBank
 
@@ -37,7 +38,7 @@ def successions(
 ) -> list[Link]:
     """`noise` is each channel's sd before whitening, which would spread a failed site's change."""
     whitened, links, n = bank.whitened, [], LastRound.fewest_spikes
-    median, rate = _Medians(bank, matched.trajectory, noise), 1000 * whitened.traces.per_ms
+    rate = 1000 * whitened.traces.per_ms
     reach = whitened.samples(Matching.dead_ms) * _SHIFTS_A_SAMPLE
     shifts = np.arange(-reach, reach + 1) * TICKS // _SHIFTS_A_SAMPLE
     changes, knot_s = change_by_knot(bank), np.diff(bank.knots[:2]).sum() or np.inf
@@ -47,7 +48,8 @@ def successions(
             continue
         around = whitened.channels[bank.peak_channels[u], : Features.n_channels]
         around = around[whitened.adjacent[bank.peak_channels[u], around]]
-        (own,), others = median(ends[0], around, shifts[[reach]]), median(ends[1], around, shifts)
+        (own,) = _medians(whitened, ends[0], around, shifts[[reach]]) / noise[around, None]
+        others = _medians(whitened, ends[1], around, shifts) / noise[around, None]
         best = np.tensordot(others, own).argmax()
         # A median of n has pi / 2n of the noise's energy.
         energies = (np.array([own, others[best]]) ** 2).sum(axis=2) - np.pi / 2 * own.shape[1] / n
@@ -101,22 +103,19 @@ def _is_silent(trains: list[NDArray], now: NDArray, otherwise: NDArray) -> bool:
     return bool(here <= Curation.seldom * there)
 
 
-class _Medians:
-    def __init__(self, bank: TemplateBank, trajectory: Trajectory, noise: NDArray) -> None:
-        self._whitened, self._chunks, self._noise = bank.whitened, list(trajectory.chunks), noise
-        self._firsts = np.array([bank.whitened.traces.first(chunk) for chunk in self._chunks])
-        self._read = lru_cache(8)(bank.whitened.read)
-
-    def __call__(self, times: NDArray, channels: NDArray, shifts: NDArray) -> NDArray:
-        """(shifts, channels, core), in sd of the noise. Collisions do not blur a median."""
-        whitened, windows = self._whitened, []
-        start = (whitened.core_start - whitened.before) * TICKS + shifts
-        for time, i in zip(times, np.searchsorted(self._firsts, times, "right") - 1, strict=True):
-            if piece := self._read(self._chunks[i]):
-                ticks = (time - piece.first + piece.margin) * TICKS // whitened.step + start
-                at, length = Placements(ticks, np.zeros_like(ticks)), whitened.core_length
-                windows.append(whitened.windows.cut(piece.padded, at, channels[None], length))
-        return np.median(windows, axis=0) / self._noise[channels, None]
+def _medians(
+    whitened: WhitenedTraces, times: NDArray, channels: NDArray, shifts: NDArray
+) -> NDArray:
+    """(shifts, channels, core), before whitening. Collisions do not blur a median."""
+    starts, windows = whitened.traces.recording.segment_starts, []
+    first = (whitened.core_start - whitened.before) * TICKS + shifts
+    for time, segment in zip(times, np.searchsorted(starts, times, "right") - 1, strict=True):
+        start = int(time - starts[segment])
+        if piece := whitened.read(Chunk(int(segment), start, start + 1)):
+            ticks = piece.margin * TICKS // whitened.step + first
+            at, length = Placements(ticks, np.zeros_like(ticks)), whitened.core_length
+            windows.append(whitened.windows.cut(piece.padded, at, channels[None], length))
+    return np.sort(windows, axis=0)[(len(windows) - 1) // 2 : len(windows) // 2 + 1].mean(axis=0)
 
 
 def _seldom_together(bank: TemplateBank, trains: list[NDArray], rate: float) -> list[list[int]]:
@@ -132,6 +131,8 @@ def _seldom_together(bank: TemplateBank, trains: list[NDArray], rate: float) -> 
     spans = 1 + np.maximum.outer(lasts, lasts) - np.minimum.outer(firsts, firsts)
     is_pair = counts @ counts.T < Curation.seldom * np.outer(totals, totals) / spans
     is_pair &= bank.whitened.adjacent[np.ix_(bank.peak_channels, bank.peak_channels)]
+    # Each must have some spikes that the other would have been seen to share.
+    is_pair &= np.outer(totals, totals) / spans > -np.log(Curation.unlikely)
     return np.argwhere(is_pair & is_clear & is_clear[:, None]).tolist()
 
 

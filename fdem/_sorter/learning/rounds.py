@@ -7,7 +7,7 @@ the events that no template fits, which are clustered into new ones.
 Under drift, the first round clusters each band of drifts alone, where the recording is nearly
 still. Every round then links the pieces of each cell, and corrects the trajectory.
 
-The last round is for the templates that the one before changed, unless those are most.
+The last round is for the templates that the one before changed, if those are few.
 """
 
 from itertools import compress
@@ -69,7 +69,7 @@ class Learner:
             unless_changing, parents = False, self._improve(results)
             if not (self.bank and rounds_left):
                 break
-            if old and (changed := unsettled(old, self.bank, parents)).new.mean() <= 1 / 2:
+            if old and (changed := unsettled(old, self.bank, parents)).new.mean() < Learning.few:
                 self._improve_some(old, results, changed)
                 break
         return True
