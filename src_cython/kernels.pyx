@@ -1,7 +1,7 @@
 """The loops of fdem. setup.py builds this file in float32, once for each vector target.
 
 A kernel takes C-contiguous arrays from its caller, checks that their shapes agree, and runs
-without the GIL. It decides nothing. tests/support/twins.py has a NumPy twin of each.
+without the GIL. Tuned numbers come from its caller. tests/support has a NumPy twin of each.
 """
 
 include "general.pyx"
