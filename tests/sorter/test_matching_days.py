@@ -12,6 +12,7 @@ import fdem
 from fdem._command.main import main
 from fdem._simulation import accuracies
 from fdem._sorter.core.spike_table import SpikeTable
+from fdem._sorter.tracking.cells import _joined
 from fdem._sorter.tracking.links import Strangers, link
 from fdem._sorter.tracking.signatures import Signatures, with_spikes
 
@@ -75,6 +76,11 @@ def test_firing_tells_like_cells_apart_if_the_others_kept_theirs():
 
     assert chance(rates) > 0.99
     assert 0.05 < chance([rates[0], *rng.permutation(rates[1:-1]), rates[-1]]) < 0.99
+
+
+def test_a_weak_link_between_two_sure_pairs_shows_in_the_later_pair():
+    chances = [{1: 1.0}, {0: 1.0, 2: 0.7}, {1: 0.7, 3: 1.0}, {2: 1.0}]
+    assert_allclose(_joined(chances, np.arange(4)), [[0, 0, 0, 0], [1, 1, 0.7, 0.7]])
 
 
 def test_another_animal_has_no_links_and_no_good_unit(days):

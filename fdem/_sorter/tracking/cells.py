@@ -33,8 +33,8 @@ def cells_of(sessions: list[Signatures], probe: Probe | None) -> Cells:
         columns = a[counts] + firsts[i], b[counts] + firsts[j], probabilities[counts]
         for u, v, chance in zip(*(column.tolist() for column in columns), strict=True):
             chances[u][v] = chances[v][u] = chance
-    leaders = _joined(chances, np.repeat(np.arange(len(sessions)), np.diff(firsts)))
-    sureness = np.array([_sureness(own, leaders, u) for u, own in enumerate(chances)])
+    leaders, ties = _joined(chances, np.repeat(np.arange(len(sessions)), np.diff(firsts)))
+    sureness = np.minimum(ties, [_sureness(own, leaders, u) for u, own in enumerate(chances)])
     numbers = np.unique(leaders, return_inverse=True)[1]
     shifts = [_shifts(links, len(sessions), shank) for shank in range(len(spans))]
     return Cells(
@@ -52,15 +52,16 @@ def _spans(probe: Probe | None) -> list[float]:
     return [len(y) * np.median(np.diff(y)) if len(y) > 1 else 0 for y in rows]
 
 
-def _joined(chances: list[dict[int, float]], sessions: NDArray) -> NDArray:
-    """The first unit of each one's cell. The surest links join first, if the two cells share no
-    session, and a quarter of their units that lie nearest in time agree.
+def _joined(chances: list[dict[int, float]], sessions: NDArray) -> tuple[NDArray, NDArray]:
+    """The first unit of each one's cell, and the chance that the links to it all hold. The surest
+    join first, if the two cells share no session, and a quarter of their nearest units agree.
     """
     leaders, cells = np.arange(len(chances)), {u: [u] for u in range(len(chances))}
     pairs = [
         (p, u, v) for u, own in enumerate(chances) for v, p in own.items() if u < v and p > 0.5
     ]
-    for _, u, v in sorted(pairs, reverse=True):
+    ties = np.ones(len(chances))
+    for chance, u, v in sorted(pairs, reverse=True):
         a, b = sorted((leaders[u], leaders[v]))
         if a == b or not set(sessions[cells[a]].tolist()).isdisjoint(sessions[cells[b]].tolist()):
             continue
@@ -68,8 +69,9 @@ def _joined(chances: list[dict[int, float]], sessions: NDArray) -> NDArray:
         votes = [[chances[u].get(v, 0) for v in cells[b]] for u in cells[a]]
         if np.average(votes, weights=weights) > 1 / 4:
             leaders[cells[b]] = a
+            ties[cells[b]] *= chance
             cells[a] += cells.pop(b)
-    return leaders
+    return leaders, ties
 
 
 def _sureness(chances: dict[int, float], leaders: NDArray, u: int) -> float:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from scipy.special import expit, logsumexp
 
-from ..parameters import Identity, Linking, Mixture, Registration
+from ..parameters import Identity, Linking, Metrics, Mixture, Registration
 from .signatures import Signatures
 
 _FREEDOM = 4  # of the Student-t densities: few, as cells now and then change a lot
@@ -114,8 +114,9 @@ def link(a: Signatures, b: Signatures, strangers: Strangers, shank: int, span_um
             moves = pairs.differences[:, 0]
             bends = _bend(a.traits[pairs.a, 0], moves - one.centres[0], weights[:, 0])
             differences[:, 0] = moves - bends
-    shift = one.centres[0] if is_related > 0.5 else np.nan
-    return Links(pairs.a, pairs.b, is_related * probabilities, shift)
+    if is_related < 1 - Metrics.most_wrong:  # no shift clearly wins, so no pair is likely
+        return Links(pairs.a, pairs.b, min(is_related, 0.5) * probabilities)
+    return Links(pairs.a, pairs.b, is_related * probabilities, one.centres[0])
 
 
 class _OneCell(NamedTuple):
