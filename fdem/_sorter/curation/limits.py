@@ -30,7 +30,8 @@ def fading(
         f"Unit {listing(leaving)}: drifts off the probe or away from its sites for part of the "
         "recording, and spikes are missed there."
     )
-    return fades, [note] * (len(leaving) > 0)
+    # Without a probe no motion was measured, so drift cannot be named as the cause.
+    return fades, [note] * (len(leaving) > 0 and trajectory.probe is not None)
 
 
 def _shares_missed(bank: TemplateBank, trajectory: Trajectory) -> tuple[NDArray, NDArray]:
