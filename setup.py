@@ -15,6 +15,9 @@ GENERATED = Path("build", "cython")
 # and sets flush-to-zero for the whole process.
 FLAGS = ["-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast"]
 FLAGS += ["-Wno-sign-compare", "-Wno-unused-function"]  # of the generated C
+# Loops keep their sums in registers only where their counts are constants, by inlining. Left to
+# itself, GCC stops inlining once a module has grown.
+FLAGS += ["-DCYTHON_INLINE=inline __attribute__((always_inline))"]
 TARGETS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
     TARGETS["avx2"] = ["-march=x86-64-v3"]

@@ -21,6 +21,7 @@ import whole_sorts
 from fdem._bench import timing
 from fdem._bench.mixtures import iteration_race, search_race
 from fdem._bench.signals import detection_race, periodogram_race, slowness_race
+from fdem._bench.sweeps import sweeps
 from fdem._bench.table import Table
 from fdem._kernels import available_targets
 
@@ -30,6 +31,7 @@ KERNELS = {
     "slowness": [
         *(partial(slowness_race, n, dtype) for dtype in ("float32", "int16") for n in CHANNELS),
         *(partial(slowness_race, n, window=5000) for n in CHANNELS),
+        *(partial(slowness_race, n, reuse=True) for n in (1, 32)),
     ],
     "periodograms": [
         *(partial(periodogram_race, n_times) for n_times in (50, 55, 64, 1024)),
@@ -64,6 +66,14 @@ TARGETS = [
     (r"(slowness|EM|periodograms, \d+,)", 2, "one thread", 1.7),
     ("K in|filter|sort", 2, "one thread", 1.75),
 ]
+SWEEPS = sweeps(40)
+# The least typical and worst ratios of a sweep; of any other, 1.
+SWEEP_TARGETS = {
+    "periodograms, a million samples": (4, 2),
+    "periodograms, Fortran order": (4, 2),
+}
+# The least share of the machine's limit.
+SHARE_TARGETS = {"slowness.*out=": 0.7, "EM.* x 32, K = 8": 0.6}
 SHOWN = (
     "slowness, window 55, (1|32) x float32|periodograms.* x (64|1024)|periodograms, 48"
     "|EM.*32, K = 8|K in.*same|whitening|template|filter|sort"
@@ -83,6 +93,11 @@ def in_parallel(makers):
 def on_one_thread(targets, folder):
     for make in (filters.whitening_race, filters.scores_race):
         yield timing.run(make(), targets, 1, SECONDS)
+
+
+def swept(targets, folder):
+    for make in SWEEPS:
+        yield timing.run(make(), targets, 1, SECONDS / 3)
 
 
 def plain_search(targets, folder):
@@ -109,6 +124,7 @@ def start_up(targets, folder):
 
 PARTS = {
     **{name: in_parallel(makers) for name, makers in KERNELS.items()},
+    "sweeps": swept,
     "plain-search": plain_search,
     "filters": on_one_thread,
     "detection": detection,
@@ -118,8 +134,18 @@ PARTS = {
 }
 
 
-def misses(cells):
-    for cell in cells:
+def misses(table):
+    for sweep in table.sweeps():
+        for kind, least in zip(
+            ("typical", "worst"), SWEEP_TARGETS.get(sweep["sweep"], (1, 1)), strict=True
+        ):
+            if sweep["target"] != "baseline" and sweep[kind] < least:
+                yield f"{sweep['sweep']}, {sweep['target']}: {kind} {sweep[kind]:.2f} < {least}"
+    for cell in (cell for cell in table.cells if not cell["sweep"]):
+        for work, least in SHARE_TARGETS.items():
+            is_main = (cell["threads"], cell["target"]) == (1, table.targets[0])
+            if is_main and re.match(work, cell["work"]) and cell["share_of_limit"] < least:
+                yield f"{cell['work']}: {cell['share_of_limit']:.0%} of the limit, for {least:.0%}"
         ratios = {name: seconds / cell["seconds"] for name, seconds in cell["others"].items()}
         ratios |= {None: cell["ratio"], "one thread": cell["speed_up"]}
         for work, threads, against, least in TARGETS:
@@ -145,7 +171,7 @@ def main():
             for times in PARTS[part](targets, Path(scratch)):
                 table.add(times)
                 print(times)
-    missed = list(misses(table.cells))
+    missed = list(misses(table))
     arguments.json.parent.mkdir(parents=True, exist_ok=True)
     arguments.json.write_text(json.dumps(table.to_json() | {"missed": missed}, indent=1))
     print(

@@ -1,11 +1,13 @@
 """The kernels' races under pytest-benchmark, which can save runs and compare commits."""
 
 import pytest
-from speed import KERNELS
+from speed import KERNELS, SWEEPS
 from threadpoolctl import threadpool_limits
 
+MAKERS = [*(make for makers in KERNELS.values() for make in makers), *SWEEPS]
 
-@pytest.fixture(scope="module", params=[make for makers in KERNELS.values() for make in makers])
+
+@pytest.fixture(scope="module", params=MAKERS)
 def race(request):
     return request.param()
 
@@ -16,5 +18,6 @@ def test_contender(benchmark, race, place):
     if place >= len(contenders):
         pytest.skip("this race has fewer contenders")
     benchmark.group, (benchmark.name, contender) = race.work, contenders[place]
+    benchmark.extra_info.update(sweep=race.sweep, work=race.work, contender=benchmark.name)
     with threadpool_limits(1):
         assert race.is_right(benchmark.pedantic(contender, [1], rounds=5, warmup_rounds=1))

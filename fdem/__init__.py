@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from ._mixture.slowness_mixture import SlownessMixture
     from ._mixture.spectral_mixture import SpectralMixture
     from ._report.plots import plot_selection, plot_spectra
-    from ._slowness import SlownessStream, sliding_slowness, slowness
+    from ._slowness import sliding_slowness, slowness
+    from ._slowness_stream import SlownessStream
     from ._sorter.api import detect_spikes, sort_spikes
     from ._sorter.core.motion import Motion
     from ._sorter.online import LiveSpikes, OnlineSorter
@@ -62,7 +63,7 @@ _MODULES = {
     "Recording": "_io.recording",
     "Selection": "_mixture.selection",
     "SlownessMixture": "_mixture.slowness_mixture",
-    "SlownessStream": "_slowness",
+    "SlownessStream": "_slowness_stream",
     "Sorting": "_sorter.sorting",
     "SpectralMixture": "_mixture.spectral_mixture",
     "Spikes": "_sorter.results.spikes",

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 
 def whole_number(name: str, value: Any, *, minimum: int, maximum: int = 2**62) -> int:
+    if type(value) is int and minimum <= value <= maximum:  # the abstract classes are slow to ask
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
     if int(value) > maximum:
@@ -47,6 +49,8 @@ def as_path(name: str, value: Any) -> Path:
 
 def real_array(name: str, values: ArrayLike) -> NDArray:
     """`values` as an array of real numbers, without a copy where it is one already."""
+    if type(values) is np.ndarray and values.dtype.kind in "biuf" and values.ndim:
+        return values
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise ValueError(f"{name} has masked values; pass {name}.astype(float).filled(np.nan)")
     try:
@@ -92,3 +96,29 @@ def random_generator(random_state: Any) -> np.random.Generator:
             "random_state must be None, a whole number of at least 0 or a NumPy generator, "
             f"not {random_state!r}"
         ) from None
+
+
+def checked_axis(axis: int, x: NDArray) -> int:
+    """The axis of x, counted from 0."""
+    return whole_number("axis", axis, minimum=-x.ndim, maximum=x.ndim - 1) % x.ndim
+
+
+def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, source: NDArray) -> None:
+    """Refuse an `out` that cannot take a result of this shape and dtype, made from `source`."""
+    remedy = f"pass np.empty({shape}, np.{dtype}), or leave it out"
+    if not isinstance(out, np.ndarray) or isinstance(out, np.ma.MaskedArray):
+        raise ValueError(f"out must be a NumPy array, not {type(out).__name__}; {remedy}")
+    if out.shape != shape or out.dtype != dtype:
+        raise ValueError(f"out has shape {out.shape} and dtype {out.dtype}; {remedy}")
+    sides = zip(shape, out.strides, strict=True)
+    if not out.flags.writeable or (out.size and any(n > 1 and not step for n, step in sides)):
+        raise ValueError(f"out is read-only, or a broadcast view; {remedy}")
+    if np.may_share_memory(out, source) and _overlap(out, source):
+        raise ValueError(f"out shares memory with the input, which is never written to; {remedy}")
+
+
+def _overlap(a: NDArray, b: NDArray) -> bool:
+    try:
+        return np.shares_memory(a, b, max_work=1000)  # type: ignore[arg-type]
+    except np.exceptions.TooHardError:
+        return True

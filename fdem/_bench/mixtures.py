@@ -26,7 +26,10 @@ def iteration_race(n_series: int, n_bins: int, n_clusters: int) -> Race:
     pmf = periodogram(noise(n_series, 2 * n_bins))[1]
     spectra = (pmf[:n_clusters] + 3 * pmf.mean(axis=0)) / 4
     weights = np.full(n_clusters, 1 / n_clusters, np.float32)
-    start, packed = Mixture(weights[None], spectra[None]), dict[str, Features]()
+    start, packed = (
+        Mixture(np.array([weights], float), np.array([spectra], float)),
+        dict[str, Features](),
+    )
     slopes, intercepts = 2 * n_bins * np.log(spectra), np.log(weights)
     columns = np.ascontiguousarray(pmf.T)
 
@@ -35,7 +38,7 @@ def iteration_race(n_series: int, n_bins: int, n_clusters: int) -> Race:
             packed[target()] = Features.of(pmf, Threads(1))
         features = packed[target()]
         with Threads(threads) as features.threads:
-            found = features.statistics(*start.linear_form(KullbackLeibler(2 * n_bins)))
+            found = features.expect(*start, KullbackLeibler(2 * n_bins))
         return maximise(found.sums, found.cluster_sizes, features.mean).means[0]
 
     def by_numpy(scores: NDArray) -> NDArray:
@@ -142,17 +145,20 @@ def _plain_em(pmf: NDArray, n_clusters: int, rng: np.random.Generator) -> float:
 class _NumpyFeatures(Features):
     """Passes by NumPy, with the restarts in one product. They are spared the entropy."""
 
-    is_small = False
     products = 0  # multiply-adds so far
+
+    def is_one_call(self, n_clusters: int) -> bool:
+        return False
 
     def store(self, block: slice, rows: NDArray) -> None:
         super().store(block, rows)
         self._table, self._columns = rows, np.ascontiguousarray(rows.T)
 
-    def _accumulate(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
+    def _accumulate(self, slopes: NDArray, intercepts: NDArray, common: Any = 0) -> Statistics:
         _NumpyFeatures.products += 2 * slopes.size * self.n_rows
         scores = (slopes.reshape(-1, self.width) @ self._columns).reshape(*intercepts.shape, -1)
         shares, likelihood = _softmax(scores, intercepts)
         sums = (shares.reshape(-1, self.n_rows) @ self._table).reshape(slopes.shape)
         sizes = shares.sum(axis=2)
+        likelihood += self.n_rows * common
         return Statistics(sums.astype(float), sizes.astype(float), likelihood, 0 * likelihood)

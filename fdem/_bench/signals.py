@@ -24,7 +24,9 @@ def noise(*shape: int) -> NDArray:
     return np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
-def slowness_race(n_channels: int, dtype: str = "float32", window: int = 55) -> Race:
+def slowness_race(
+    n_channels: int, dtype: str = "float32", window: int = 55, *, reuse: bool = False
+) -> Race:
     x = (100 * noise(_SAMPLES // n_channels, n_channels)).astype(dtype)
     floats = x.astype(np.float32)
     rows = np.ascontiguousarray(floats.T)
@@ -59,11 +61,12 @@ def slowness_race(n_channels: int, dtype: str = "float32", window: int = 55) -> 
 
         peers["Numba loop"] = by_numba
 
+    out = floats[window - 1 :].copy() if reuse else None
     last = x[-window:].astype(np.float64)
     expected = np.diff(last, axis=0).var(axis=0, ddof=1) / last.var(axis=0, ddof=1)
     return Race(
-        f"slowness, window {window}, {n_channels} x {dtype}",
-        lambda threads: sliding_slowness(x, window, n_threads=threads),
+        f"slowness, window {window}, {n_channels} x {dtype}" + ", out=" * reuse,
+        lambda threads: sliding_slowness(x, window, out=out, n_threads=threads),
         peers,
         lambda values: np.allclose(values[-1], expected, rtol=0.02),  # the peers' sums drift
         {"copy": x.nbytes + 4 * (len(x) - window + 1) * n_channels},
@@ -98,8 +101,11 @@ def _running_sums(across_channels: bool) -> Callable:
     return loop
 
 
-def periodogram_race(n_times: int, n_series: int | None = None) -> Race:
+def periodogram_race(
+    n_times: int, n_series: int | None = None, *, order: str = "C", with_fftw: bool = True
+) -> Race:
     X = noise(n_series or _SAMPLES // n_times, n_times)
+    X = np.asfortranarray(X) if order == "F" else X
 
     @cache
     def plan(threads: int) -> Callable[[], NDArray]:
@@ -107,25 +113,30 @@ def periodogram_race(n_times: int, n_series: int | None = None) -> Race:
 
         return pyfftw.builders.rfft(X, threads=threads, planner_effort="FFTW_MEASURE")
 
-    def by_scipy(threads: int) -> NDArray:
-        return as_pmf(scipy.fft.rfft(X, workers=threads))
-
-    def as_pmf(transform: NDArray) -> NDArray:
-        transform = transform[:, 1:]  # leaving out bin 0 removes the mean
-        power = transform.real**2 + transform.imag**2
-        if n_times % 2 == 0:
-            power[:, -1] /= 2
-        power /= power.sum(axis=1, keepdims=True)
-        return power
-
-    expected = by_scipy(1)[-100:].copy()
+    peers: dict[str, Contender] = {"scipy.fft": lambda threads: scipy_pmf(X, threads)}
+    if with_fftw:
+        peers["pyFFTW"] = lambda threads: _as_pmf(plan(threads)(), n_times)
+    expected = scipy_pmf(X[-100:])
     return Race(
-        f"periodograms, {len(X):,} x {n_times}",
+        f"periodograms, {len(X):,} x {n_times}" + ", Fortran order" * (order == "F"),
         lambda threads: periodogram(X, n_threads=threads)[1],
-        {"scipy.fft": by_scipy, "pyFFTW": lambda threads: as_pmf(plan(threads)())},
-        lambda pmf: np.allclose(pmf[-100:], expected, atol=1e-6),
+        peers,
+        lambda pmf: np.allclose(pmf[-100:], expected, atol=1e-4 / n_times),
         {"copy": 1.5 * X.nbytes},
     )
+
+
+def scipy_pmf(X: NDArray, threads: int = 1) -> NDArray:
+    return _as_pmf(scipy.fft.rfft(X, workers=threads), X.shape[1])
+
+
+def _as_pmf(transform: NDArray, n_times: int) -> NDArray:
+    transform = transform[:, 1:]  # leaving out bin 0 removes the mean
+    power = transform.real**2 + transform.imag**2
+    if n_times % 2 == 0:
+        power[:, -1] /= 2
+    power /= power.sum(axis=1, keepdims=True)
+    return power
 
 
 def detection_race(n_channels: int, seconds: float, folder: Path) -> Race:

@@ -26,6 +26,7 @@ class Race:
     is_right: Callable[[Any], bool]  # asked of every contender, so that none wins by being wrong
     demands: dict[str, float] = field(default_factory=dict)  # in the units of limits.py
     yardsticks: dict[str, Contender] = field(default_factory=dict)  # shown, but no rivals
+    sweep: str = ""  # the name of one that it is part of
 
     def check(self, name: str, result: Any) -> None:
         if not self.is_right(result):
@@ -42,6 +43,7 @@ class Times:
     peers: dict[str, float]
     yardsticks: dict[str, float]
     demands: dict[str, float]
+    sweep: str = ""
 
 
 def run(race: Race, targets: Sequence[str], threads: int, seconds: float) -> Times:
@@ -53,7 +55,7 @@ def run(race: Race, targets: Sequence[str], threads: int, seconds: float) -> Tim
         best = best_times(ours | race.peers | race.yardsticks, threads, seconds)
     groups = ({name: best[name] for name in group} for group in (ours, race.peers, race.yardsticks))
     own, peers, yardsticks = groups
-    return Times(race.work, threads, own, peers, yardsticks, race.demands)
+    return Times(race.work, threads, own, peers, yardsticks, race.demands, race.sweep)
 
 
 def best_times(contenders: dict[str, Contender], threads: int, seconds: float) -> dict[str, float]:

@@ -28,8 +28,12 @@ def available_targets() -> tuple[str, ...]:
 
 def target() -> str:
     """The vector target in use: the widest, unless FDEM_SIMD names another."""
+    return _checked(_requested())
+
+
+def _checked(requested: str) -> str:
     available = available_targets()
-    name = _requested() or available[-1]
+    name = requested or available[-1]
     if name not in available:
         raise ValueError(
             f"FDEM_SIMD={name} is not a vector target that runs here; "
@@ -40,9 +44,9 @@ def target() -> str:
 
 def kernels(dtype: Any) -> "Kernels":
     """The kernels that compute in `dtype`, a NumPy float32 or float64 dtype."""
-    return _build(target(), dtype.itemsize * 8)
+    return _build(_requested(), dtype.itemsize)
 
 
 @cache
-def _build(target: str, bits: int) -> Any:
-    return import_module(f".{target}_float{bits}", __name__)
+def _build(requested: str, itemsize: int) -> Any:
+    return import_module(f".{_checked(requested)}_float{8 * itemsize}", __name__)

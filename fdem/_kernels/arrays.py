@@ -1,6 +1,7 @@
 """Arrays as the kernels take them."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from .cpu import to_cache_line
 
 FLOAT32 = np.dtype(np.float32)
 FLOAT64 = np.dtype(np.float64)
+_SHORTS = (np.dtype(np.int16), np.dtype(np.uint16))
 
 
+@cache
 def precision(dtype: np.dtype) -> np.dtype:
     """float32 for float32 and 16-bit input, float64 for the rest."""
     return FLOAT32 if dtype.itemsize == 2 or (dtype.kind, dtype.itemsize) == ("f", 4) else FLOAT64
@@ -22,6 +25,16 @@ def readable(piece: NDArray, real: np.dtype) -> NDArray:
     short = piece.dtype.kind in "iu" and piece.dtype.itemsize == 2
     piece = np.ascontiguousarray(piece, np.dtype(piece.dtype.char) if short else real)
     return piece if piece.flags.aligned else piece.copy()
+
+
+def in_place(piece: NDArray, real: np.dtype) -> NDArray:
+    """`readable`, for kernels that take any strides."""
+    is_native = piece.dtype == real or piece.dtype in _SHORTS
+    return piece if is_native and piece.flags.aligned else readable(piece, real)
+
+
+def is_writable_in_place(out: NDArray) -> bool:
+    return out.flags.c_contiguous and out.flags.aligned
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:

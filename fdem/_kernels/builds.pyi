@@ -1,40 +1,64 @@
 # What the float32 builds hold; the others have those of general.pyx. Shapes are in src_cython/.
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 class Kernels(Protocol):
+    DTYPE: str
     N_LANES: int
     PANEL_WIDTH: int
 
-    def sliding_slowness(self, x: NDArray, window: int, block: int, out: NDArray) -> None: ...
+    # Plans, which check their tables once.
+    Window: Any
+    Transform: Any
+    Grid: Any
+    ChirpGrid: Any
+
+    def __hash__(self) -> int: ...
+    def sliding_slowness(self, x: NDArray, window: Any, out: NDArray) -> None: ...
+    def stream_state_size(self, window: Any, width: int) -> int: ...
+    def resume_slowness(
+        self,
+        x: NDArray,
+        width: int,
+        window: Any,
+        state: NDArray,
+        start: int,
+        stop: int,
+        out: NDArray,
+    ) -> None: ...
+    def whole_slowness(self, x: NDArray, out: NDArray) -> None: ...
     def bandpass(
         self, x: NDArray, feedback: NDArray, gain: float, margin: int, step: int, out: NDArray
     ) -> None: ...
     def screen_channels(
         self, x: NDArray, limits: NDArray, wild: float, block: int, suspect: NDArray
     ) -> int: ...
-    def direct_periodogram(
-        self, x: NDArray, basis: NDArray, pmf: NDArray, totals: NDArray
-    ) -> None: ...
     def remove_means(self, x: NDArray, tile: NDArray) -> None: ...
     def fourier_power(self, transform: NDArray, halve_last: bool, power: NDArray) -> None: ...
     def normalise(self, power: NDArray, totals: NDArray) -> None: ...
-    def fast_periodogram(
+    def periodograms(
+        self, x: NDArray, plan: Any, low: float, high: float, pmf: NDArray
+    ) -> list[int]: ...
+    def relative_form(
         self,
-        x: NDArray,
-        radices: NDArray,
-        places: NDArray,
-        turns: NDArray,
-        normalised: bool,
-        power: NDArray,
-        totals: NDArray,
+        weights: NDArray,
+        means: NDArray,
+        overall: NDArray,
+        n_observations: float,
+        floor: float,
+        slopes: NDArray,
+        intercepts: NDArray,
+        common: NDArray,
     ) -> None: ...
+    def finish_em_step(
+        self, rows: NDArray, scores: NDArray, intercepts: NDArray, sums: NDArray, counts: NDArray
+    ) -> tuple[float, float, bool]: ...
     def pack(self, features: NDArray, panels: NDArray) -> None: ...
     def em_step(
         self,
-        panels: NDArray,
+        table: NDArray,
         n: int,
         slopes: NDArray,
         intercepts: NDArray,
@@ -45,17 +69,17 @@ class Kernels(Protocol):
     ) -> None: ...
     def classify(
         self,
-        panels: NDArray,
+        table: NDArray,
         slopes: NDArray,
         intercepts: NDArray,
         labels: NDArray,
         log_density: NDArray,
         shares: NDArray,
     ) -> None: ...
-    def project(self, panels: NDArray, slopes: NDArray, out: NDArray) -> None: ...
+    def project(self, table: NDArray, slopes: NDArray, out: NDArray) -> None: ...
     def iterate_em(
         self,
-        panels: NDArray,
+        table: NDArray,
         n: int,
         overall: NDArray,
         rule: dict[str, float],
@@ -119,9 +143,7 @@ class Kernels(Protocol):
         weights: NDArray,
         responses: NDArray,
         ranks: NDArray,
-        radices: NDArray,
-        places: NDArray,
-        turns: NDArray,
+        plan: Any,
         out: NDArray,
     ) -> None: ...
     def project_windows(
@@ -317,7 +339,6 @@ class Kernels(Protocol):
     def raised_variances(
         self, sums: NDArray, counts: NDArray, span: int, chance: float, least: float, out: NDArray
     ) -> None: ...
-    def all_between(self, values: NDArray, low: float, high: float) -> bool: ...
     def quantise(self, x: NDArray, steps: float, out: NDArray) -> bool: ...
     def dequantise(self, counts: NDArray, steps: float, out: NDArray) -> None: ...
     def overlap_tables(

@@ -19,9 +19,8 @@ from numpy.typing import NDArray
 from .._kernels import kernels
 from .._kernels.arrays import FLOAT64
 from .._spectra.variants import taper
-from .._threads import Threads
 from .families import floored
-from .features import Features
+from .features import panels_of
 from .inputs import series_weights
 
 _ITERATIONS = 25
@@ -42,7 +41,7 @@ class BicScorer:
         v = np.tile(np.add.reduceat(series_weights((), n_times), edges[:-1]), masses.shape[1])
         # The Nyquist bin gets its full height back: a smooth spectrum has no dip there.
         self._pmf, self._bin_weights = masses.reshape(len(masses), -1) / v, v / self._inflation
-        self._panels, self._kernel = Features.of(self._pmf, Threads(1)).panels, kernels(FLOAT64)
+        self._panels, self._kernel = panels_of(np.ascontiguousarray(self._pmf)), kernels(FLOAT64)
         self._stand_in = 1e-200 * self._pmf.mean(axis=0)  # for the spectrum of an empty cluster
         self._widths, self._n_bins = np.diff(edges)[:, None], len(edges) - 1
         # Cosines over the bands, made orthonormal over their bins.

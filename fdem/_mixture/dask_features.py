@@ -36,8 +36,6 @@ def sample_of(X: Any, random_state: Any, keeps_gaps: bool) -> NDArray:
 class DaskFeatures:
     """The features of a Dask array. They stay where its blocks are; only their sums travel."""
 
-    is_small = False
-
     def __init__(self, X: Any, describe: Callable[[NDArray, Threads], Any]) -> None:
         self._dask, self.n_rows = require("dask", "dask"), X.shape[0]
         X = X.rechunk(dict.fromkeys(range(1, X.ndim), -1))
@@ -54,12 +52,15 @@ class DaskFeatures:
             *(self._dask.delayed(features)(block, start) for block, start, size in blocks if size)
         )
 
+    def is_one_call(self, n_clusters: int) -> bool:
+        return False
+
     @cached_property
     def mean(self) -> NDArray:
         return sum(self._each(lambda block: block.mean * block.n_rows)) / self.n_rows
 
-    def statistics(self, slopes: NDArray, intercepts: NDArray) -> Any:
-        parts = self._each(lambda block: block.statistics(slopes, intercepts))
+    def expect(self, weights: NDArray, means: NDArray, family: Any) -> Any:
+        parts = self._each(lambda block: block.expect(weights, means, family))
         return type(parts[0])(*(np.sum(column, axis=0) for column in zip(*parts, strict=True)))
 
     def assign(self, slopes: NDArray, intercepts: NDArray, *, soft: bool = False) -> Any:

@@ -41,7 +41,7 @@ def spectral_features(
         features.store(block, rows)
         return np.sort(np.array(faulty, np.int64))
 
-    refuse_rows(X, threads.map(work, features.blocks))
+    refuse_rows(X, threads.map(work, features.parts))
     return features
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._kernels import kernels
 from .._threads import spans
-from .families import POWER_FLOOR, Family, KullbackLeibler
+from .families import Family, KullbackLeibler, floor_of, linear_form
 from .features import Features
 
 _FIRST_CUT = 8  # the weaker half of the restarts is dropped here, and at each doubling of it
@@ -24,8 +24,7 @@ class Mixture(NamedTuple):
     means: NDArray
 
     def linear_form(self, family: Family) -> tuple[NDArray, NDArray]:
-        slopes, intercepts = family.linear_form(self.means)
-        return slopes, intercepts + np.log(np.maximum(self.weights, 1e-300))
+        return linear_form(*self, family)
 
     def take(self, which: NDArray | int | None) -> "Mixture":
         """Index the leading axis."""
@@ -60,8 +59,8 @@ class Restarts(NamedTuple):
 
     @classmethod
     def at(cls, starts: Mixture, features: Features, family: Family) -> "Restarts":
-        found, n = features.statistics(*starts.linear_form(family)), len(starts.weights)
         weights, means = (np.array(part, np.float64, order="C") for part in starts)
+        found, n = features.expect(weights, means, family), len(weights)
         return cls(
             weights, means, *found, np.zeros(n), np.zeros(n, np.int64), np.zeros(n, np.uint8)
         )
@@ -82,7 +81,7 @@ def best_restart(
     restarts, ends = Restarts.at(starts, features, family), []
     advance = (
         iterate_em_in_kernel
-        if features.is_small and isinstance(family, KullbackLeibler)
+        if features.is_one_call(starts.weights.shape[1]) and isinstance(family, KullbackLeibler)
         else iterate_em
     )
     done, cut = 0, _FIRST_CUT
@@ -95,7 +94,8 @@ def best_restart(
         order = order[~has_ended]
         if done == cut:
             cut, order = 2 * cut, order[: (len(order) + 1) // 2]
-        restarts = restarts.take(order)
+        if len(order) != 1 or len(restarts.gain) > 1:
+            restarts = restarts.take(order)
     return max(ends, key=lambda fit: fit.log_likelihood)
 
 
@@ -103,9 +103,11 @@ def iterate_em(
     features: Features, family: Family, restarts: Restarts, until: int, tol: float
 ) -> None:
     """Iterate each restart, in place, until it converges or has done `until` iterations."""
+    which: Any
     while len(which := np.flatnonzero((restarts.n_iter < until) & (restarts.converged == 0))):
+        which = slice(None) if len(which) == len(restarts.gain) else which  # which copies nothing
         mixtures = maximise(restarts.sums[which], restarts.cluster_sizes[which], features.mean)
-        found = features.statistics(*mixtures.linear_form(family))
+        found = features.expect(*mixtures, family)
         gain = (found.log_likelihood - restarts.log_likelihood[which]) / features.n_rows
         # A small gain that is growing is a start leaving a saddle, not a fit at its end.
         converged = (gain < tol) & (gain <= restarts.gain[which]) & (tol > 0)
@@ -120,11 +122,11 @@ def iterate_em_in_kernel(
     """`iterate_em` for the paper's likelihood, with no Python between iterations."""
     rule = {
         "n_observations": family.n_observations,
-        "floor": POWER_FLOOR / features.width,
+        "floor": floor_of(features.width),
         "negligible": _NEGLIGIBLE,
         "tol": tol,
     }
-    given = features.panels, features.n_rows, features.mean, rule, until
+    given = features.table, features.n_rows, features.mean, rule, until
     products = features.n_rows * restarts.means.size * (until - int(restarts.n_iter[0]))
     size = math.ceil(len(restarts.gain) / features.tasks_for(products))
     features.threads.map(
@@ -145,9 +147,12 @@ def maximise(sums: NDArray, cluster_sizes: NDArray, overall_mean: NDArray) -> Mi
 def tidy(fit: Fit, features: Features, family: Family) -> Fit:
     """Drop empty clusters, join identical ones, and put the largest first."""
     weights, means = fit.mixture.weights.copy(), fit.mixture.means
-    for k in np.flatnonzero(weights)[1:]:
-        same = np.abs(means[:k] - means[k]).sum(axis=1) < 1e-5 * np.abs(means[k]).sum()
-        twins = np.flatnonzero(same & (weights[:k] > 0))
+    # Means that are alike have like sums over any of their features: only those are compared.
+    halves, slack = means[:, ::2].sum(axis=1), 1e-5 * np.abs(means).sum(axis=1)
+    are_alike = np.tril(np.abs(halves[:, None] - halves) < slack[:, None], -1)
+    for k in np.flatnonzero(are_alike.any(axis=1) & (weights > 0)):
+        twins = np.flatnonzero(are_alike[k] & (weights > 0))
+        twins = twins[np.abs(means[twins] - means[k]).sum(axis=1) < slack[k]]
         if len(twins):
             weights[twins[0]] += weights[k]
             weights[k] = 0
@@ -155,7 +160,7 @@ def tidy(fit: Fit, features: Features, family: Family) -> Fit:
     fit = replace(fit, mixture=Mixture(weights, means).take(order))
     if len(order) == len(weights):
         return fit
-    found = features.statistics(*fit.mixture.take(None).linear_form(family))
+    found = features.expect(*fit.mixture.take(None), family)
     return replace(
         fit, log_likelihood=float(found.log_likelihood[0]), entropy=float(found.entropy[0])
     )

@@ -14,17 +14,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .. import _archive
 from .._archive import Saved
 from .._checks import is_auto, listing, one_of, real_array, whole_number
+from .._kernels.arrays import FLOAT32, FLOAT64
 from .._limits import MOST_CLUSTERS, MOST_TRIED
 from .._threads import Threads
 from .._types import Seed
 from .dask_features import DaskFeatures, is_dask_array, sample_of
 from .em import Fit, Mixture, best_restart, tidy
 from .families import Family
-from .features import Assignment, Features
+from .features import Assignment, Features, RelativeForm, classify_rows
 from .inputs import originals
 from .ragged import Ragged, as_ragged, in_kernel_floats, is_ragged, without_gaps
+from .repairs import Repairs, warn_of_padding
 from .search import Effort, Search
 from .selection import Selection, as_given
+
+_FEW_SAMPLES = 1 << 16  # which no thread would share
 
 
 class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
@@ -35,7 +39,10 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     _length: int | None  # of the series in fit, if they had one
     _channels: tuple[int, ...]
     _shortest = 2
-    gaps = "raise"  # pickles of fdem 0.1 have none of their own
+    # Pickles of earlier releases have none of their own.
+    gaps = "raise"
+    _repairs: Repairs | None = None
+    _forms: dict[np.dtype, RelativeForm] | None = None
 
     @abstractmethod
     def _effort(self) -> Effort:
@@ -56,6 +63,15 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     @abstractmethod
     def _publish(self, mixture: Mixture, X: Any) -> None:
         """Set the attributes that describe the clusters."""
+
+    def _survey(self, X: NDArray | Ragged) -> Repairs | None:
+        """Learn how to repair series like these, or warn of what would need it."""
+        warn_of_padding(X)
+        return None
+
+    def _plain_rows(self, X: NDArray) -> NDArray | None:
+        """The features (n, F) of a few float series, if there is a short way to them."""
+        return None
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Cluster the series.
@@ -159,7 +175,7 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         ndarray of shape (n_series,)
             In nats.
         """
-        return self._assign(X).log_density
+        return self._assign(X, density=True).log_density
 
     def score(self, X: ArrayLike, y: None = None) -> float:
         """Compute the mean log-likelihood of a series.
@@ -201,6 +217,9 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
             **{f"mixture/{name}": value for name, value in self._mixture._asdict().items()},
             "slopes": self._linear_form[0],
             "intercepts": self._linear_form[1],
+            **{
+                f"repairs/{k}": v for k, v in (vars(self._repairs) if self._repairs else {}).items()
+            },
         }
         arrays = {name: np.asarray(value) for name, value in values.items()}
         arrays = {name: a.astype(str) if a.dtype == object else a for name, a in arrays.items()}
@@ -221,24 +240,54 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         model._linear_form = saved.arrays["slopes"], saved.arrays["intercepts"]
         model._channels, model._length = tuple(saved.facts["channels"]), saved.facts["length"]
         model._n_seen = saved.facts["n_seen"]
+        if repairs := values("repairs/"):
+            model._repairs = Repairs(**repairs)
         return model
 
-    def _adopt(self, mixture: Mixture, features: Features, series: NDArray | Ragged) -> None:
+    def _adopt(
+        self, mixture: Mixture, features: Features | DaskFeatures, series: NDArray | Ragged
+    ) -> None:
         self._mixture, self._linear_form = mixture, mixture.linear_form(self._family)
-        self.labels_ = features.assign(*self._linear_form).labels
+        self._forms = {}
+        if isinstance(features, Features):
+            self.labels_ = features.classify(self._form(features.dtype)).labels
+        else:
+            self.labels_ = features.assign(*self._linear_form).labels
         self.n_clusters_ = len(mixture.weights)
         self._publish(mixture, series)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "labels_")
 
-    def _assign(self, X: Any, *, soft: bool = False) -> Assignment:
+    def _form(self, real: np.dtype) -> RelativeForm:
+        forms = self._forms or {}
+        if real not in forms:
+            forms = self._forms = {real: RelativeForm.of(*self._linear_form, real)}
+        return forms[real]
+
+    def _assign(self, X: Any, *, soft: bool = False, density: bool = False) -> Assignment:
+        """Without `density`, the log density lacks what the clusters share."""
+        is_few = not density and self._is_as_fitted(X) and X.size <= _FEW_SAMPLES
+        if is_few and (rows := self._plain_rows(X)) is not None:
+            return classify_rows(rows, self._form(rows.dtype))
         if is_dask_array(X):
             self._series(X[:1].compute(), fitting=False)
             return DaskFeatures(X, self._block_features).assign(*self._linear_form, soft=soft)
         series = self._series(X, fitting=False)
         with Threads(self.n_threads) as threads:
-            return self._features(series, threads).assign(*self._linear_form, soft=soft)
+            features = self._features(series, threads)
+            if density:
+                return features.assign(*self._linear_form)
+            return features.classify(self._form(features.dtype), soft=soft)
+
+    def _is_as_fitted(self, X: Any) -> bool:
+        """Whether scikit-learn's checks, which take longer than a few series do, would pass."""
+        return (
+            _is_plain(X)
+            and hasattr(self, "labels_")
+            and not hasattr(self, "feature_names_in_")
+            and X.shape[1:] == (*self._channels, self._length)
+        )
 
     def _series(self, X: Any, *, fitting: bool) -> NDArray | Ragged:
         if not fitting:
@@ -250,6 +299,9 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
             if fitting:
                 self.__dict__.pop("n_features_in_", None)
                 self.__dict__.pop("feature_names_in_", None)
+        elif fitting and _is_plain(X) and X.shape[1] >= self._shortest:
+            series, length, self.n_features_in_ = X, X.shape[-1], X.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
         else:
             series = validate_data(
                 self,
@@ -274,14 +326,24 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
                 f"each series in X has shape {shape}, but the model was fitted to {fitted}; "
                 "pass series of that shape"
             )
-        return self._complete(series)
+        series = self._complete(series)
+        if fitting:
+            self._repairs = self._survey(series)
+        return self._repaired(series)
 
     def _complete(self, X: NDArray | Ragged) -> NDArray | Ragged:
         X = in_kernel_floats(X)
         return without_gaps(X) if self.gaps == "keep" else X
 
+    def _repaired(self, X: NDArray | Ragged) -> NDArray | Ragged:
+        return self._repairs.apply(X) if self._repairs else X
+
     def _block_features(self, block: NDArray, threads: Threads) -> Features:
-        return self._features(self._complete(block), threads)
+        return self._features(self._repaired(self._complete(block)), threads)
+
+
+def _is_plain(X: Any) -> bool:
+    return type(X) is np.ndarray and X.ndim > 1 and X.size > 0 and X.dtype in (FLOAT32, FLOAT64)
 
 
 def _warn_of_fewer(X: NDArray | Ragged, found: int, wanted: int) -> None:

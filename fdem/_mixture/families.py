@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # No bin falls below this share of a flat spectrum, so pure sinusoids keep finite likelihoods.
-POWER_FLOOR = 1e-10
+_POWER_FLOOR = 1e-10
 
 
 class Family(Protocol):
@@ -19,8 +19,18 @@ class Family(Protocol):
         """Slopes (..., F) and intercepts (...) of the log density of clusters with these means."""
 
 
+def linear_form(weights: NDArray, means: NDArray, family: Family) -> tuple[NDArray, NDArray]:
+    """That of the log joint density of a mixture's clusters."""
+    slopes, intercepts = family.linear_form(means)
+    return slopes, intercepts + np.log(np.maximum(weights, 1e-300))
+
+
+def floor_of(n_bins: int) -> float:
+    return _POWER_FLOOR / n_bins
+
+
 def floored(spectra: NDArray) -> NDArray:
-    return np.maximum(spectra, POWER_FLOOR / spectra.shape[-1])
+    return np.maximum(spectra, floor_of(spectra.shape[-1]))
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,10 @@ class KullbackLeibler:
     shrinkage: float = 0.5
 
     def linear_form(self, means: NDArray) -> tuple[NDArray, NDArray]:
-        return self.n_observations * np.log(floored(means)), np.zeros(means.shape[:-1])
+        slopes = floored(means)
+        np.log(slopes, out=slopes)
+        slopes *= self.n_observations
+        return slopes, np.zeros(means.shape[:-1])
 
 
 @dataclass(frozen=True, eq=False)

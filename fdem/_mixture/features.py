@@ -1,18 +1,28 @@
 """A table of features in the layout of the EM kernels, and the passes that they make over it."""
 
 import math
+from contextlib import nullcontext
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._blas import single_threaded_blas
 from .._kernels import kernels
-from .._kernels.arrays import aligned_empty
+from .._kernels.arrays import aligned_empty, rounded_up
 from .._threads import Threads, spans
+from .families import Family, KullbackLeibler, floor_of, linear_form
 
 _BLOCK_VALUES = 1 << 19
+# Panels keep a vector of sums for each cluster and feature, which leave the cache. From this many
+# features on, rows were as fast or faster for any number of series and clusters.
+_SHORTEST_ROW = 192
+# BLAS was faster from two panels' width of clusters, if this many series repay its copy of them.
+_BLAS_SERIES = 512
+_ROW_BLOCK = 2048  # series, which is enough to repay a table of sums for each block
 _TASK_PRODUCTS = 1 << 22  # about 0.2 ms: less work than this does not repay a thread
+_ONE_THREAD = Threads(1)
 
 
 class Statistics(NamedTuple):
@@ -30,24 +40,49 @@ class Assignment(NamedTuple):
     probabilities: NDArray  # (n, K), or (0, K) unless asked for
 
 
+class RelativeForm(NamedTuple):
+    """A linear form less what its clusters share, so that float32 is spent on how they differ."""
+
+    slopes: NDArray  # (..., K, F)
+    intercepts: NDArray  # (..., K)
+    common_slope: NDArray
+    common_intercept: NDArray
+
+    @classmethod
+    def of(cls, slopes: NDArray, intercepts: NDArray, dtype: np.dtype) -> Self:
+        slope, intercept = slopes.max(axis=-2), intercepts.max(axis=-1)
+        slopes = np.subtract(slopes, slope[..., None, :], out=np.empty(slopes.shape, dtype))
+        intercepts = (intercepts - intercept[..., None]).astype(dtype, order="C")
+        return cls(slopes, intercepts, slope, intercept)
+
+
 class Features:
-    """n rows of features, stored as panels and cut into blocks that no thread count changes."""
+    """n rows of features, cut into blocks that no thread count changes.
+
+    The table holds panels (em.pxi), or padded rows if they are wide (em_rows.pxi). It is filled
+    by `parts`, and passed over by `blocks`.
+    """
 
     def __init__(self, n_rows: int, width: int, dtype: np.dtype, threads: Threads) -> None:
         self.n_rows, self.width, self.dtype, self.threads = n_rows, width, dtype, threads
-        lanes = kernels(dtype).PANEL_WIDTH
-        self.panels = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
-        self.blocks = spans(n_rows, min(max(_BLOCK_VALUES // width // 64, 4), 256) * 64)
+        lanes, size = kernels(dtype).PANEL_WIDTH, math.ceil(_BLOCK_VALUES / width)
+        if width >= _SHORTEST_ROW:
+            self.table = aligned_empty((n_rows, _padded(width, dtype)), dtype)
+            self.table[:, width:] = 0
+            self.parts, self.blocks = spans(n_rows, rounded_up(size, 16)), spans(n_rows, _ROW_BLOCK)
+        else:
+            self.table = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
+            self.parts = self.blocks = spans(n_rows, min(size // 64, 256) * 64)
 
     def __setstate__(self, state: dict) -> None:
-        """Dask may hand over the panels at any address."""
-        panels = aligned_empty(state["panels"].shape, state["dtype"])
-        panels[:] = state["panels"]
-        self.__dict__ = state | {"panels": panels}
+        """Dask may hand over the table at any address."""
+        table = aligned_empty(state["table"].shape, state["dtype"])
+        table[:] = state["table"]
+        self.__dict__ = state | {"table": table}
 
-    @property
-    def is_small(self) -> bool:
-        return len(self.blocks) == 1
+    def is_one_call(self, n_clusters: int) -> bool:
+        """Whether one call of a kernel makes a whole pass."""
+        return len(self.blocks) == 1 and not self._is_for_blas(n_clusters)
 
     @classmethod
     def of(cls, rows: NDArray, threads: Threads) -> Self:
@@ -55,12 +90,27 @@ class Features:
         features.store(slice(0, len(rows)), np.ascontiguousarray(rows))
         return features
 
-    def store(self, block: slice, rows: NDArray) -> None:
-        kernels(self.dtype).pack(rows, self._panels_of(block))
+    def store(self, part: slice, rows: NDArray) -> None:
+        if self.table.ndim == 2:
+            self.table[part, : self.width] = rows
+        else:
+            kernels(self.dtype).pack(rows, self._table_of(part))
 
     def rows(self, indices: NDArray) -> NDArray:
-        panels, lanes = np.divmod(indices, self.panels.shape[2])
-        return self.panels[panels, :, lanes]
+        if self.table.ndim == 2:
+            return self.table[indices, : self.width]
+        panels, lanes = np.divmod(indices, self.table.shape[2])
+        return self.table[panels, :, lanes]
+
+    @cached_property
+    def all_rows(self) -> NDArray:
+        if self.table.ndim == 2:
+            return self.table[:, : self.width]
+        return self.rows(np.arange(self.n_rows))
+
+    def scale(self, factors: NDArray) -> None:
+        """Multiply each feature by its factor, before any use."""
+        self.table[:, : self.width] *= factors if self.table.ndim == 2 else factors[:, None]
 
     @cached_property
     def mean(self) -> NDArray:
@@ -69,29 +119,50 @@ class Features:
 
     def weighted_sums(self, shares: NDArray) -> NDArray:
         """shares (K, n) @ the rows -> (K, F)."""
-        lanes = self.panels.shape[2]
+        if self.table.ndim == 2:
+            with single_threaded_blas():
+                return (shares.astype(self.dtype) @ self.all_rows).astype(np.float64)
+        lanes = self.table.shape[2]
         padded = np.pad(shares, ((0, 0), (0, -self.n_rows % lanes))).astype(self.dtype)
         sums = np.zeros((self.width, len(shares)))
-        for panel, start in zip(self.panels, range(0, self.n_rows, lanes), strict=True):
+        for panel, start in zip(self.table, range(0, self.n_rows, lanes), strict=True):
             sums += panel @ padded[:, start : start + lanes].T
         return sums.T
 
     def project(self, slopes: NDArray) -> NDArray:
         """slopes (K, F) . every row -> (K, n)."""
-        out = np.empty((len(slopes), self.panels.size // self.width), self.dtype)
-        kernels(self.dtype).project(self.panels, np.ascontiguousarray(slopes, self.dtype), out)
-        return out[:, : self.n_rows]
+        out = np.empty((len(slopes), self.n_rows), self.dtype)
+        kernels(self.dtype).project(self.table, np.ascontiguousarray(slopes, self.dtype), out)
+        return out
 
     def statistics(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
         """One E-step for each model: slopes (models, K, F) and intercepts (models, K)."""
-        slopes, intercepts, common_slope, common_intercept = self._relative(slopes, intercepts)
-        found = self._accumulate(slopes, intercepts)
-        common = (common_slope * self.mean).sum(axis=-1) + common_intercept
-        return found._replace(log_likelihood=found.log_likelihood + self.n_rows * common)
+        form = RelativeForm.of(slopes, intercepts, self.dtype)
+        common = (form.common_slope * self.mean).sum(axis=-1) + form.common_intercept
+        return self._accumulate(form.slopes, form.intercepts, common)
+
+    def expect(self, weights: NDArray, means: NDArray, family: Family) -> Statistics:
+        """`statistics` of the mixtures with weights (models, K) and means (models, K, F)."""
+        if not isinstance(family, KullbackLeibler):
+            return self.statistics(*linear_form(weights, means, family))
+        slopes, intercepts = np.empty(means.shape, self.dtype), np.empty(weights.shape, self.dtype)
+        weights, means = np.ascontiguousarray(weights), np.ascontiguousarray(means)
+        common, n, floor = np.empty(len(means)), family.n_observations, floor_of(self.width)
+        kernels(self.dtype).relative_form(
+            weights, means, self.mean, n, floor, slopes, intercepts, common
+        )
+        return self._accumulate(slopes, intercepts, common)
 
     def assign(self, slopes: NDArray, intercepts: NDArray, *, soft: bool = False) -> Assignment:
         """Every row's posterior under one model: slopes (K, F) and intercepts (K,)."""
-        slopes, intercepts, common_slope, common_intercept = self._relative(slopes, intercepts)
+        form = RelativeForm.of(slopes, intercepts, self.dtype)
+        found = self.classify(form, soft=soft)
+        found.log_density[:] += self.project(form.common_slope[None])[0] + form.common_intercept
+        return found
+
+    def classify(self, form: RelativeForm, *, soft: bool = False) -> Assignment:
+        """`assign`, with a log density that lacks what the clusters share."""
+        slopes, intercepts = form.slopes, form.intercepts
         labels = np.empty(self.n_rows, np.int64)
         log_density = np.empty(self.n_rows, self.dtype)
         probabilities = np.empty((self.n_rows if soft else 0, len(slopes)), self.dtype)
@@ -100,7 +171,7 @@ class Features:
             shape = (block.stop - block.start, len(slopes))
             shares = probabilities[block] if soft else np.empty(shape, self.dtype)
             kernels(self.dtype).classify(
-                self._panels_of(block),
+                self._table_of(block),
                 slopes,
                 intercepts,
                 labels[block],
@@ -109,7 +180,6 @@ class Features:
             )
 
         self.threads.map(work, self.blocks)
-        log_density += self.project(common_slope[None])[0] + common_intercept
         return Assignment(labels, log_density, probabilities)
 
     def tasks_for(self, n_products: int) -> int:
@@ -117,15 +187,11 @@ class Features:
         most = 1 if self.threads.count == 1 else 4 * self.threads.count
         return min(max(1, n_products // _TASK_PRODUCTS), most)
 
-    def _relative(self, slopes: NDArray, intercepts: NDArray) -> tuple[NDArray, ...]:
-        """Split off what the clusters share, so that float32 is spent on how they differ."""
-        common_slope, common_intercept = slopes.max(axis=-2), intercepts.max(axis=-1)
-        slopes = (slopes - common_slope[..., None, :]).astype(self.dtype, order="C")
-        intercepts = (intercepts - common_intercept[..., None]).astype(self.dtype, order="C")
-        return slopes, intercepts, common_slope, common_intercept
-
-    def _accumulate(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
-        n_models, n_blocks, em_step = len(slopes), len(self.blocks), kernels(self.dtype).em_step
+    def _accumulate(self, slopes: NDArray, intercepts: NDArray, common: Any = 0) -> Statistics:
+        """`common` (models,) is what the slopes and intercepts leave out of a mean score."""
+        n_models, n_blocks = len(slopes), len(self.blocks)
+        by_blas = self._is_for_blas(slopes.shape[1])
+        em_step = _em_step_by_blas if by_blas else kernels(self.dtype).em_step
         shapes = (slopes.shape, intercepts.shape, (n_models,), (n_models,))
         parts = [np.empty((n_blocks, *shape)) for shape in shapes]
 
@@ -133,7 +199,7 @@ class Features:
             blocks, models = task
             for index, block in enumerate(self.blocks[blocks], blocks.start):
                 em_step(
-                    self._panels_of(block),
+                    self._table_of(block),
                     block.stop - block.start,
                     slopes[models],
                     intercepts[models],
@@ -145,9 +211,56 @@ class Features:
             tasks = [(slice(0, None), m) for m in spans(n_models, math.ceil(n_models / n_tasks))]
         else:
             tasks = [(b, slice(0, None)) for b in spans(n_blocks, math.ceil(n_blocks / n_tasks))]
-        self.threads.map(work, tasks)
-        return Statistics(*(part[0] if n_blocks == 1 else part.sum(axis=0) for part in parts))
+        with single_threaded_blas() if by_blas else nullcontext():
+            self.threads.map(work, tasks)
+        found = Statistics(*(part[0] if n_blocks == 1 else part.sum(axis=0) for part in parts))
+        found.log_likelihood[:] += self.n_rows * common
+        return found
 
-    def _panels_of(self, block: slice) -> NDArray:
-        lanes = self.panels.shape[2]
-        return self.panels[block.start // lanes : math.ceil(block.stop / lanes)]
+    def _is_for_blas(self, n_clusters: int) -> bool:
+        are_many = n_clusters >= 2 * kernels(self.dtype).PANEL_WIDTH
+        return self.table.ndim == 2 and self.n_rows >= _BLAS_SERIES and are_many
+
+    def _table_of(self, block: slice) -> NDArray:
+        if self.table.ndim == 2:
+            return self.table[block]
+        lanes = self.table.shape[2]
+        return self.table[block.start // lanes : math.ceil(block.stop / lanes)]
+
+
+def classify_rows(rows: NDArray, form: RelativeForm) -> Assignment:
+    """`Features.classify` for a few contiguous rows, in the fewest calls."""
+    (n, width), real = rows.shape, rows.dtype
+    table = panels_of(rows) if width < _SHORTEST_ROW else Features.of(rows, _ONE_THREAD).table
+    found = np.empty(n, np.int64), np.empty(n, real), np.empty((n, len(form.slopes)), real)
+    kernels(real).classify(table, form.slopes, form.intercepts, *found)
+    return Assignment(*found)
+
+
+def panels_of(rows: NDArray) -> NDArray:
+    """Contiguous rows (n, F), of any width, as panels."""
+    kernel = kernels(rows.dtype)
+    shape = math.ceil(len(rows) / kernel.PANEL_WIDTH), rows.shape[1], kernel.PANEL_WIDTH
+    panels = aligned_empty(shape, rows.dtype)
+    kernel.pack(rows, panels)
+    return panels
+
+
+def _em_step_by_blas(
+    table: NDArray, n: int, slopes: NDArray, intercepts: NDArray, *found: NDArray
+) -> None:
+    """The kernel `em_step`, on a table of rows."""
+    rows, (sums, sizes, log_likelihood, entropy) = table[:, : slopes.shape[2]], found
+    shares = np.zeros((slopes.shape[1], _padded(n, table.dtype)), table.dtype)
+    for model in range(len(slopes)):
+        np.matmul(slopes[model], rows.T, out=shares[:, :n])
+        log_likelihood[model], entropy[model], is_summed = kernels(table.dtype).finish_em_step(
+            table, shares, intercepts[model], sums[model], sizes[model]
+        )
+        if not is_summed:
+            sums[model] = shares[:, :n] @ rows
+
+
+def _padded(width: int, real: np.dtype) -> int:
+    """See em_rows.pxi."""
+    return rounded_up(width, kernels(real).PANEL_WIDTH) + kernels(real).N_LANES

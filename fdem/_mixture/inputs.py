@@ -64,7 +64,7 @@ class Bins:
             pmf = variants.normalised(masses(X[block]), block.start, need)
             features.store(block, pmf.astype(features.dtype, order="C"))
 
-        threads.map(work, features.blocks)
+        threads.map(work, features.parts)
         return features
 
     def _views(self, series: NDArray, pmf: NDArray) -> NDArray:

@@ -103,10 +103,10 @@ class Search:
     def _best_restart(self, features: Features, starts: Mixture) -> Fit:
         return best_restart(features, self._family, starts, self._effort.max_iter, self._effort.tol)
 
-    @cached_property
+    @property
     def rows(self) -> NDArray:
         """The sample's features, (n, F)."""
-        return self.sample.rows(np.arange(self.sample.n_rows))
+        return self.sample.all_rows
 
     @cached_property
     def _seeder(self) -> Seeder:
@@ -125,4 +125,4 @@ class Search:
             starts.append(self._seeder.spread(n_grown, n_clusters, smaller.mixture.means))
         if n_init > n_random:
             starts.append(self._seeder.spread(n_init - n_random - n_grown, n_clusters))
-        return np.concatenate(starts)
+        return np.concatenate(starts) if len(starts) > 1 else starts[0]

@@ -14,6 +14,7 @@ from .._archive import Saved
 from .._blas import single_threaded_blas
 from .._checks import one_of, positive_number, whole_number
 from .._kernels.arrays import precision
+from .._spectra.periodogram import fill_pmf
 from .._threads import Threads
 from .._types import Seed
 from .autoregressive import Autoregressive
@@ -24,6 +25,7 @@ from .families import Family, KullbackLeibler, Whittle, floored
 from .features import Features
 from .inputs import KINDS, Bins, bins_of
 from .ragged import Ragged
+from .repairs import Repairs, warn_of_imbalance, warn_of_padding
 from .search import Effort, Search
 from .selection import CRITERIA, Selection
 from .views import VIEWS
@@ -53,7 +55,8 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
         "kl" is the paper's. "whittle" takes each bin as exponential, so that weak frequencies
         count as much as strong ones. "ar" is Whittle's with AR(`ar_order`) spectra. "auto" is
         the most accurate on real data: "kl" on the amplitude spectrum in log-spaced bands, joined
-        with six other views of a series that do see its sign, shape and timing.
+        with six other views of a series that do see its sign, shape and timing. It also leaves out
+        padding, and brings the channels to one scale.
     ar_order : int, default=2
         For ``likelihood="ar"``.
     kind : {"series", "images", "matrices", "pmfs"}, default="series"
@@ -210,7 +213,7 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
             def entropy(block: slice) -> NDArray:
                 return entr(features.rows(np.arange(block.start, block.stop))).sum(axis=1)
 
-            entropies = np.concatenate(threads.map(entropy, features.blocks))
+            entropies = np.concatenate(threads.map(entropy, features.parts))
         return np.ascontiguousarray((-features.project(log_spectra) - entropies).clip(0).T)
 
     def __sklearn_tags__(self) -> Tags:
@@ -268,6 +271,25 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
                 raise ValueError(f"n_observations has no part in {self.likelihood!r}; leave it out")
         return Effort(self.init, self.n_init, self.max_iter, self.tol)
 
+    def _survey(self, X: NDArray | Ragged) -> Repairs | None:
+        if self.kind != "series":
+            return None
+        if self.likelihood == "auto":
+            return Repairs.learn(X)
+        if self.likelihood == "kl":  # Whittle's bins count alike at any scale
+            warn_of_imbalance(X)
+        warn_of_padding(X)
+        return None
+
+    def _plain_rows(self, X: NDArray) -> NDArray | None:
+        if self._bins.kind != "series" or self._bins.band_edges is not None:
+            return None
+        if X.shape[-1] != self._bins.n_observations:
+            return None
+        series = X if X.ndim == 3 else X[:, None]
+        pmf = np.empty((*series.shape[:2], X.shape[-1] // 2), X.dtype)
+        return None if len(fill_pmf(series, pmf)) else pmf.reshape(len(X), -1)
+
     def _learn(self, X: NDArray | Ragged, threads: Threads) -> tuple[Family, Features]:
         self._bins = bins_of(X, self.kind, banded=self.likelihood == "auto")
         if self.likelihood == "auto":
@@ -276,7 +298,7 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
         if self.likelihood == "auto":
             weights, n_draws = weigh_views(features, self._bins.view_widths)
             self._bins = replace(self._bins, view_weights=weights, n_draws=n_draws)
-            features.panels *= self._bins.scales(features.dtype)[:, None]
+            features.scale(self._bins.scales(features.dtype))
         return self._likelihood(self._bins), features
 
     def _likelihood(self, bins: Bins) -> Family:
@@ -309,8 +331,10 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
             phi = self._family.coefficients(spectra)
             self.ar_coefficients_ = phi.reshape(len(spectra), *bins.shape[:-1], -1).astype(real)
             spectra = self._family.spectra(spectra)
-        spectra = spectra / spectra.sum(axis=1, keepdims=True)
+        spectra = np.divide(
+            spectra, spectra.sum(axis=1)[:, None], out=np.empty(spectra.shape, real)
+        )
         self.weights_ = mixture.weights.astype(real)
-        self.spectra_ = spectra.reshape(-1, *bins.shape).astype(real)
+        self.spectra_ = spectra.reshape(-1, *bins.shape)
         is_spectral = bins.kind in ("series", "images")
         self.frequencies_ = bins.frequencies * (self.sampling_rate if is_spectral else 1)

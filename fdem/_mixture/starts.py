@@ -20,7 +20,7 @@ def random_partitions(
     hands = decks[:, : size * n_clusters].reshape(n_starts, size, n_clusters).swapaxes(0, 1)
     means = np.empty((n_starts, n_clusters, rows.shape[1]))
     for some in spans(n_starts, 1 + (1 << 17) // rows.size):
-        means[some] = rows.take(hands[:, some], axis=0).mean(axis=0)
+        means[some] = rows[hands[:, some]].mean(axis=0)
     return means
 
 
@@ -33,7 +33,7 @@ class Seeder:
         """`rows` are the features again, as (n, F)."""
         self._features, self._rows, self._family, self._rng = features, rows, family, rng
         own_scores = []
-        for block in features.blocks:
+        for block in features.parts:
             slopes, intercepts = family.linear_form(self._clusters_of(rows[block]))
             own_scores.append((slopes * rows[block]).sum(axis=1) + intercepts)
         self._own_scores = np.concatenate(own_scores).astype(features.dtype)

@@ -1,4 +1,4 @@
-"""Long and awkward lengths: cached FFTW plans, each on its own cache-sized tile."""
+"""Series of over a million samples, with small factors: FFTW."""
 
 import os
 import threading
@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 
 from .._kernels import kernels
 from .._kernels.arrays import aligned_empty
-from .._threads import spans
 
-_TILE_BYTES = 1 << 17
-_CACHE_BYTES = 1 << 24
+_CACHE_BYTES = 1 << 26  # of the idle plans' input; the latest is kept at any size
 
 _idle_plans: list[Any] = []  # least recently used first
 # Guards the list. A fork waits for it, so that no child inherits a planner in mid-call.
@@ -32,13 +30,12 @@ def fftw_pmf(series: NDArray, pmf: NDArray) -> NDArray:
     power = np.empty(n_series, pmf.dtype)
     with _borrowed_plan(n_times, pmf.dtype) as plan:
         tile, transform = plan.input_array, plan.output_array.view(pmf.dtype)
-        for group in spans(n_series, max(1, len(tile) // n_channels)):
-            rows, spectra = series[group].reshape(-1, n_times), pmf[group].reshape(-1, n_times // 2)
-            for part in spans(len(rows), len(tile)):
-                kernel.remove_means(rows[part], tile)
+        for i in range(n_series):
+            for channel in range(n_channels):
+                kernel.remove_means(series[i, channel, None], tile)
                 plan.execute()
-                kernel.fourier_power(transform, n_times % 2 == 0, spectra[part])
-            kernel.normalise(spectra.reshape(len(power[group]), -1), power[group])
+                kernel.fourier_power(transform, n_times % 2 == 0, pmf[i, channel, None])
+            kernel.normalise(pmf[i].reshape(1, -1), power[i : i + 1])
     return power
 
 
@@ -55,16 +52,14 @@ def _borrowed_plan(n_times: int, real: np.dtype) -> Iterator[Any]:
     finally:
         with _planner:
             _idle_plans.append(plan)
-            while sum(p.input_array.nbytes for p in _idle_plans) > _CACHE_BYTES:
+            while sum(p.input_array.nbytes for p in _idle_plans[:-1]) > _CACHE_BYTES:
                 del _idle_plans[0]
 
 
 def _new_plan(n_times: int, real: np.dtype) -> Any:
-    import pyfftw  # slow to import, and short series never need it
+    import pyfftw  # slow to import, and shorter series never need it
 
-    n_rows = max(1, _TILE_BYTES // (n_times * real.itemsize))
-    tile = aligned_empty((n_rows, n_times), real)
-    tile[:] = 0
-    transform = aligned_empty((n_rows, n_times // 2 + 1), np.result_type(real, np.complex64))
+    tile = aligned_empty((1, n_times), real)
+    transform = aligned_empty((1, n_times // 2 + 1), np.result_type(real, np.complex64))
     # Measured planning can take minutes, and may round differently in another process.
     return pyfftw.FFTW(tile, transform, flags=["FFTW_ESTIMATE"], threads=1)

@@ -2,7 +2,8 @@
 #
 #     score[i, k] = intercepts[k] + slopes[k] . features[i]
 #
-# Features come in panels (n_panels, n_features, PANEL_WIDTH), one series to a lane.
+# Features come in panels (n_panels, n_features, PANEL_WIDTH), one series to a lane; or, where they
+# are many, in rows: see em_rows.pxi.
 
 cdef struct Posterior:
     # The log density is best + log(total), and the entropy is log(total) - mean_gap.
@@ -50,56 +51,55 @@ cdef inline void softmax(
             scores[k * PANEL + c] *= scale[c]
 
 
-@cython.final
 cdef class Pass:
     """The E-step and the M-step's sums, fused, over n series for one model at a time."""
 
-    cdef const vec* panels
-    cdef Py_ssize_t n, n_features, n_clusters, run
-    cdef Scratch scratch
+    cdef const vec* table
+    cdef Py_ssize_t n, n_features, n_clusters
+    cdef Py_ssize_t run  # panels, which stay in cache between their E-step and their M-step
+    cdef const real* slopes
+    cdef const real* intercepts  # or NULL
+    cdef Scratch shares, room
 
-    def __cinit__(self, const real[:, :, ::1] panels, Py_ssize_t n, Py_ssize_t n_clusters):
-        require_panels(panels, n, panels.shape[1])
-        require(n_clusters > 0)
-        self.panels = <const vec*>&panels[0, 0, 0]
-        self.n, self.n_features, self.n_clusters = n, panels.shape[1], n_clusters
-        # A run of panels stays in cache between its E-step and its M-step.
-        self.run = max(2, min(CACHE_BYTES // panels.strides[0], 8))
-        self.scratch = Scratch(n_clusters * (self.n_features + 1 + self.run * PANEL))
+    cdef void begin(self, const real* slopes, const real* intercepts) noexcept nogil:
+        self.slopes, self.intercepts = slopes, intercepts
 
+    cdef Ahead upcoming(self, Py_ssize_t panel) noexcept nogil:
+        return ahead_of(NULL, 0)
+
+    cdef void score(self, Py_ssize_t panel, vec* scores, Ahead* ahead) noexcept nogil:
+        """Fill scores (K, PANEL)."""
+
+    cdef void add(
+        self, Py_ssize_t first, Py_ssize_t n_panels, double* sums, Ahead* ahead
+    ) noexcept nogil:
+        """Add a run of panels, by their shares. After the last, sums (K, n_features) has it all."""
+
+    @cython.final
     cdef double sweep(
         self, const real* slopes, const real* intercepts, double* sums, double* counts,
         double* entropy,
     ) noexcept nogil:
         """Returns the log-likelihood."""
-        cdef Py_ssize_t n_clusters = self.n_clusters, n_features = self.n_features, run = self.run
+        cdef Py_ssize_t n_clusters = self.n_clusters, run = self.run
         cdef Py_ssize_t n_panels = ceil_div(self.n, PANEL * LANES), i, length, panel, c, k
-        cdef vec* lane_sums = self.scratch.vectors
-        cdef vec* lane_counts = lane_sums + n_clusters * n_features
-        cdef vec* shares = lane_counts + n_clusters
+        cdef vec* lane_counts = self.shares.vectors + run * n_clusters * PANEL
         cdef vec* scores
-        cdef const vec* features
         cdef vec run_likelihood, run_entropy, product
         cdef double likelihood = 0
         cdef Posterior posterior
         cdef Ahead ahead
         cdef unsigned mode = flush_subnormals()
-        memset(lane_sums, 0, n_clusters * (n_features + 1) * sizeof(vec))
+        self.begin(slopes, intercepts)
+        memset(lane_counts, 0, n_clusters * sizeof(vec))
         entropy[0] = 0
         for i in range(ceil_div(n_panels, run)):
             length = min(run, n_panels - i * run)
-            features = self.panels + i * run * n_features * PANEL
             run_likelihood, run_entropy = splat(0), splat(0)
-            ahead = ahead_of(
-                features + length * n_features * PANEL,
-                min(run, n_panels - i * run - length) * n_features * PANEL * sizeof(vec),
-            )
+            ahead = self.upcoming(i * run + length)
             for panel in range(length):
-                scores = shares + panel * n_clusters * PANEL
-                multiply(
-                    slopes, intercepts, n_clusters, n_features,
-                    features + panel * n_features * PANEL, scores, &ahead,
-                )
+                scores = self.shares.vectors + panel * n_clusters * PANEL
+                self.score(i * run + panel, scores, &ahead)
                 softmax(
                     scores, n_clusters, self.n - (i * run + panel) * PANEL * LANES, &posterior,
                     &ahead,
@@ -115,13 +115,58 @@ cdef class Pass:
                 for k in range(n_clusters):
                     for c in range(PANEL):
                         lane_counts[k] += scores[k * PANEL + c]
-            accumulate(shares, n_clusters, features, n_features, length, lane_sums, &ahead)
+            self.add(i * run, length, sums, &ahead)
             likelihood += lane_sum(run_likelihood)
             entropy[0] += lane_sum(run_entropy)
-        sum_lanes(lane_sums, n_clusters * n_features, sums)
         sum_lanes(lane_counts, n_clusters, counts)
         restore_subnormals(mode)
         return likelihood
+
+
+@cython.final
+cdef class PanelPass(Pass):
+    """Each lane keeps its own sums, so a pass needs K x n_features vectors."""
+
+    def __cinit__(self, const real[:, :, ::1] panels, Py_ssize_t n):
+        require_panels(panels, n, panels.shape[1])
+        self.table, self.n, self.n_features = <const vec*>&panels[0, 0, 0], n, panels.shape[1]
+        self.run = max(2, min(CACHE_BYTES // panels.strides[0], 8))
+
+    cdef Ahead upcoming(self, Py_ssize_t panel) noexcept nogil:
+        cdef Py_ssize_t size = self.n_features * PANEL
+        cdef Py_ssize_t left = ceil_div(self.n, PANEL * LANES) - panel
+        return ahead_of(self.table + panel * size, min(self.run, left) * size * sizeof(vec))
+
+    cdef void score(self, Py_ssize_t panel, vec* scores, Ahead* ahead) noexcept nogil:
+        multiply(
+            self.slopes, self.intercepts, self.n_clusters, self.n_features,
+            self.table + panel * self.n_features * PANEL, scores, ahead,
+        )
+
+    cdef void add(
+        self, Py_ssize_t first, Py_ssize_t n_panels, double* sums, Ahead* ahead
+    ) noexcept nogil:
+        if first == 0:
+            memset(self.room.vectors, 0, self.n_clusters * self.n_features * sizeof(vec))
+        accumulate(
+            self.shares.vectors, self.n_clusters, self.table + first * self.n_features * PANEL,
+            self.n_features, n_panels, self.room.vectors, ahead,
+        )
+        if (first + n_panels) * PANEL * LANES >= self.n:
+            sum_lanes(self.room.vectors, self.n_clusters * self.n_features, sums)
+
+
+cdef Pass pass_over(table, Py_ssize_t n, Py_ssize_t n_clusters, Py_ssize_t n_features):
+    """The Pass for a table of either layout, which the caller keeps alive."""
+    cdef Pass series = PanelPass(table, n) if table.ndim == 3 else RowPass(table, n, n_features)
+    require(n_clusters > 0 and series.n_features == n_features)
+    series.n_clusters = n_clusters
+    series.shares = Scratch(n_clusters * (series.run * PANEL + 1))
+    series.room = Scratch(
+        n_clusters * n_features if table.ndim == 3
+        else (n_clusters + 3) * (<RowPass>series).n_vectors
+    )
+    return series
 
 
 cdef inline void sum_lanes(const vec* vectors, Py_ssize_t n, double* out) noexcept nogil:
@@ -159,7 +204,7 @@ def pack(const real[:, ::1] features, real[:, :, ::1] panels):
 
 
 def em_step(
-    const real[:, :, ::1] panels, Py_ssize_t n, const real[:, :, ::1] slopes,
+    table, Py_ssize_t n, const real[:, :, ::1] slopes,
     const real[:, ::1] intercepts, double[:, :, ::1] sums, double[:, ::1] counts,
     double[::1] log_likelihood, double[::1] entropy,
 ):
@@ -172,8 +217,8 @@ def em_step(
     require(n_models == intercepts.shape[0] == sums.shape[0] == counts.shape[0])
     require(n_models == log_likelihood.shape[0] == entropy.shape[0])
     require(n_clusters == intercepts.shape[1] == sums.shape[1] == counts.shape[1])
-    require(panels.shape[1] == slopes.shape[2] == sums.shape[2])
-    cdef Pass series = Pass(panels, n, n_clusters)
+    require(slopes.shape[2] == sums.shape[2])
+    cdef Pass series = pass_over(table, n, n_clusters, slopes.shape[2])
     with nogil:
         for model in range(n_models):
             log_likelihood[model] = series.sweep(
@@ -183,29 +228,26 @@ def em_step(
 
 
 def classify(
-    const real[:, :, ::1] panels, const real[:, ::1] slopes, const real[::1] intercepts,
+    table, const real[:, ::1] slopes, const real[::1] intercepts,
     int64_t[::1] labels, real[::1] log_density, real[:, ::1] shares,
 ):
     """The E-step alone: labels and log_density (n,), and responsibilities in shares (n, K)."""
     cdef Py_ssize_t n = labels.shape[0], n_clusters = slopes.shape[0]
-    require_panels(panels, n, slopes.shape[1])
+    cdef Pass series = pass_over(table, n, n_clusters, slopes.shape[1])
     require(n == log_density.shape[0] == shares.shape[0])
     require(n_clusters == intercepts.shape[0] == shares.shape[1] > 0)
-    cdef Scratch scratch = Scratch(n_clusters * PANEL)
-    cdef vec* scores = scratch.vectors
+    cdef vec* scores = series.shares.vectors
     cdef Posterior posterior
     cdef Ahead ahead = ahead_of(NULL, 0)
     cdef vec winners[PANEL]
     cdef vec best
     cdef Py_ssize_t panel, first, n_rows, column, k, i
     with nogil:
-        for panel in range(panels.shape[0]):
+        series.begin(&slopes[0, 0], &intercepts[0])
+        for panel in range(ceil_div(n, PANEL * LANES)):
             first = panel * PANEL * LANES
             n_rows = min(n - first, PANEL * LANES)
-            multiply(
-                &slopes[0, 0], &intercepts[0], n_clusters, slopes.shape[1],
-                <const vec*>&panels[panel, 0, 0], scores, &ahead,
-            )
+            series.score(panel, scores, &ahead)
             softmax(scores, n_clusters, PANEL * LANES, &posterior, &ahead)
             for column in range(PANEL):
                 posterior.best[column] += log_positive(posterior.total[column])
@@ -222,20 +264,20 @@ def classify(
             scatter_panel(scores, n_rows, n_clusters, &shares[first, 0])
 
 
-def project(const real[:, :, ::1] panels, const real[:, ::1] slopes, real[:, ::1] out):
-    """out (K, n_panels * PANEL_WIDTH) = slopes (K, n_features) @ features.T"""
-    cdef Py_ssize_t panel, k, column, n_rows = slopes.shape[0]
-    require_panels(panels, out.shape[1], slopes.shape[1])
-    require(out.shape[0] == n_rows > 0 and out.shape[1] % (PANEL * LANES) == 0)
-    cdef Scratch scratch = Scratch(n_rows * PANEL)
-    cdef vec* scores = scratch.vectors
+def project(table, const real[:, ::1] slopes, real[:, ::1] out):
+    """out (K, n) = slopes (K, n_features) @ features.T"""
+    cdef Py_ssize_t panel, k, first, n_rows = slopes.shape[0], n = out.shape[1]
+    cdef Pass series = pass_over(table, n, n_rows, slopes.shape[1])
+    cdef vec* scores = series.shares.vectors
     cdef Ahead ahead = ahead_of(NULL, 0)
+    require(out.shape[0] == n_rows)
     with nogil:
-        for panel in range(panels.shape[0]):
-            multiply(
-                &slopes[0, 0], NULL, n_rows, slopes.shape[1], <const vec*>&panels[panel, 0, 0],
-                scores, &ahead,
-            )
+        series.begin(&slopes[0, 0], NULL)
+        for panel in range(ceil_div(n, PANEL * LANES)):
+            first = panel * PANEL * LANES
+            series.score(panel, scores, &ahead)
             for k in range(n_rows):
-                for column in range(PANEL):
-                    store(&out[k, (panel * PANEL + column) * LANES], scores[k * PANEL + column])
+                if first + PANEL * LANES <= n:  # a constant size, which is copied in line
+                    memcpy(&out[k, first], scores + k * PANEL, PANEL * sizeof(vec))
+                else:
+                    memcpy(&out[k, first], scores + k * PANEL, (n - first) * sizeof(real))

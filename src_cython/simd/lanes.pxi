@@ -4,7 +4,12 @@
 # signal: a channel where there are enough of them, else a segment of time. The arithmetic is
 # the same either way, so results do not depend on the layout.
 
-cdef inline void gather(
+cdef inline Py_ssize_t vector_start(Py_ssize_t index, Py_ssize_t n) noexcept nogil:
+    """Of vectors that cover n numbers: the last overlaps the one before, so no lane is empty."""
+    return max(min(index * LANES, n - LANES), 0)
+
+
+cdef void gather(
     const sample** rows, Py_ssize_t length, vec* tile, Py_ssize_t step
 ) noexcept nogil:
     """tile[t * step][lane] = rows[lane][t]"""
@@ -16,7 +21,7 @@ cdef inline void gather(
                 (<real*>&tile[t * step])[lane] = rows[lane][t]
         return
     for block in range(ceil_div(length, LANES)):
-        t = min(block * LANES, length - LANES)  # the last square overlaps the one before
+        t = vector_start(block, length)
         for lane in range(LANES):
             square[lane] = load(rows[lane] + t)
         transpose(square)
@@ -24,7 +29,7 @@ cdef inline void gather(
             tile[(t + lane) * step] = square[lane]
 
 
-cdef inline void scatter(
+cdef void scatter(
     const vec* tile, Py_ssize_t step, Py_ssize_t length, real** rows
 ) noexcept nogil:
     """rows[lane][t] = tile[t * step][lane]"""
@@ -36,7 +41,7 @@ cdef inline void scatter(
                 rows[lane][t] = (<const real*>&tile[t * step])[lane]
         return
     for block in range(ceil_div(length, LANES)):
-        t = min(block * LANES, length - LANES)
+        t = vector_start(block, length)
         for lane in range(LANES):
             square[lane] = tile[(t + lane) * step]
         transpose(square)
@@ -44,7 +49,7 @@ cdef inline void scatter(
             store(rows[lane] + t, square[lane])
 
 
-cdef inline void gather_panel(
+cdef void gather_panel(
     const sample* first, Py_ssize_t stride, Py_ssize_t n_rows, Py_ssize_t length, vec* panel
 ) noexcept nogil:
     """Lay PANEL * LANES rows side by side; the last row fills the lanes left over."""
@@ -56,7 +61,7 @@ cdef inline void gather_panel(
         gather(rows, length, panel + column, PANEL)
 
 
-cdef inline void scatter_panel(
+cdef void scatter_panel(
     const vec* panel, Py_ssize_t n_rows, Py_ssize_t length, real* first
 ) noexcept nogil:
     """Undo gather_panel, into adjoining rows."""

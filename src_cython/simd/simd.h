@@ -110,6 +110,12 @@ INLINE vec magnitude(vec x) { return (vec)((ivec)x & ~(ivec)splat(-0.0)); }
 #define LOW(i, s) ((i) & (s) ? LANES + (i) - (s) : (i))
 #define HIGH(i, s) ((i) & (s) ? LANES + (i) : ((i) + (s)) % LANES)
 
+#define MIRRORED(i, s) (LANES - 1 - (i))
+INLINE vec reversed_lanes(vec x) { return SHUFFLE(x, x, MIRRORED, 0); }
+#define EVERY_OTHER(i, s) (2 * (i) + (s))
+INLINE vec even_lanes(vec a, vec b) { return SHUFFLE(a, b, EVERY_OTHER, 0); }
+INLINE vec odd_lanes(vec a, vec b) { return SHUFFLE(a, b, EVERY_OTHER, 1); }
+
 #define FOLD(x, op, s) if (s < LANES) x = op(x, SHUFFLE(x, x, PARTNER, s));
 #define FOLD_LANES(x, op) FOLD(x, op, 8) FOLD(x, op, 4) FOLD(x, op, 2) FOLD(x, op, 1)
 #define PLUS(a, b) (a + b)

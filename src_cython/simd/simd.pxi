@@ -24,6 +24,9 @@ cdef extern from "simd/simd_math.h" nogil:
     vec if_greater(vec a, vec b, vec yes, vec no)
     vec maximum(vec, vec)
     vec magnitude(vec)
+    vec reversed_lanes(vec)
+    vec even_lanes(vec, vec)
+    vec odd_lanes(vec, vec)
     real lane_sum(vec)
     real lane_max(vec)
     bint all_at_most(vec, vec)
@@ -32,6 +35,7 @@ cdef extern from "simd/simd_math.h" nogil:
     vec sum_of_each(vec*)
     vec exp_nonpositive(vec)
     vec log_positive(vec)
+    double plain_log(double)
     void prefetch(const void*)
     void prefetch_near(const void*)
     unsigned flush_subnormals()
@@ -45,6 +49,7 @@ ctypedef fused sample:
 cdef enum:
     CACHE_BYTES = 1 << 15  # what the first level holds, on any CPU that we meet
 
+DTYPE = f"float{8 * sizeof(real)}"
 N_LANES = LANES
 PANEL_WIDTH = PANEL * LANES
 
@@ -76,6 +81,13 @@ cdef inline void fetch(Ahead* ahead) noexcept nogil:
     if ahead.at < ahead.end:
         prefetch(<const void*>ahead.at)  # never faults, even past the end of an array
         ahead.at += 64
+
+
+cdef inline void fetch_pair(Ahead* ahead) noexcept nogil:
+    if ahead.at < ahead.end:
+        prefetch(<const void*>ahead.at)
+        prefetch(<const void*>(ahead.at + 64))
+        ahead.at += 128
 
 
 cdef inline Py_ssize_t ceil_div(Py_ssize_t a, Py_ssize_t b) noexcept nogil:

@@ -33,3 +33,14 @@ INLINE vec log_positive(vec x) {
         series = series * square + (real)(2.0 / (2 * k + 1));
     return ((vec)(n + (ivec)splat(ROUNDER)) - ROUNDER) * (real)LN2 + s * series;
 }
+
+/* The same for one double, in steps that a compiler can vectorise in a build of either precision. */
+INLINE double plain_log(double x) {
+    union { double value; uint64_t bits; } m = {x}, n;
+    uint64_t biased = (m.bits + (0x3ff0000000000000 - 0x3fe6a09e667f3bcd)) >> 52; /* 1 - sqrt(1/2) */
+    m.bits -= (biased - 1023) << 52;
+    n.bits = 0x4330000000000000 | biased; /* 2^52 + biased */
+    double s = (m.value - 1) / (m.value + 1), series = 0;
+    UNROLLED for (int k = 9; k >= 0; k--) series = series * (s * s) + 2.0 / (2 * k + 1);
+    return (n.value - (0x1p52 + 1023)) * LN2 + s * series;
+}

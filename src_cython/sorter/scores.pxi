@@ -9,13 +9,6 @@ cdef enum:
     MOST_RANK = 6
 
 
-cdef struct Transform:
-    Py_ssize_t size
-    const int32_t* radices
-    const real* turns
-    Complex* tile  # (size,)
-
-
 cdef inline void weigh_spectra(
     const Complex** spectra, Py_ssize_t n_channels, const real* weights, Py_ssize_t width,
     const real* responses, int rank, int together, Py_ssize_t size, Complex* out, Ahead* ahead,
@@ -84,52 +77,37 @@ cdef void spread_out(
 
 
 cdef void transform_rows(
-    const Transform* plan, const real** rows, Py_ssize_t step, Py_ssize_t to_imaginary, Ahead* ahead
+    Transform plan, const real** rows, Py_ssize_t step, Py_ssize_t to_imaginary, Complex* tile
 ) noexcept nogil:
-    """Into the tile. A row's vectors lie `step` apart."""
+    """A row's vectors lie `step` apart."""
     cdef vec square[LANES]
     cdef Py_ssize_t block, part, lane
-    for block in range(plan.size // LANES):
+    cdef Ahead nothing = ahead_of(NULL, 0)
+    for block in range(plan.length // LANES):
         for part in range(2):
             for lane in range(LANES):
                 square[lane] = load(rows[lane] + block * step * LANES + part * to_imaginary)
             transpose(square)
             for lane in range(LANES):
-                (<vec*>&plan.tile[block * LANES + lane])[part] = square[lane]
-    fft(plan.tile, plan.size, plan.radices, plan.turns, 2 * plan.size, ahead)
-
-
-cdef Transform checked_transform(
-    const int32_t[::1] radices, const int32_t[:, ::1] places, const real[:, ::1] turns, Scratch tile
-) except *:
-    """As for `fast_periodogram`. places[1] is places[0] at the negated bins, for the way back."""
-    cdef Py_ssize_t size = 1
-    for i in range(radices.shape[0]):
-        require(radices[i] in (2, 4) and size <= places.shape[1])
-        size *= radices[i]
-    require(size == places.shape[1] >= 2 * LANES and places.shape[0] == turns.shape[1] == 2)
-    require(turns.shape[0] == 2 * size)
-    require_within(places, size)
-    return Transform(size, &radices[0], &turns[0, 0], <Complex*>tile.vectors)
+                (<vec*>&tile[block * LANES + lane])[part] = square[lane]
+    plan.run(NULL, tile, &nothing)
 
 
 def template_scores(
     const real[:, ::1] x, const int32_t[:, ::1] channels, const int32_t[::1] n_channels,
     const real[:, :, ::1] weights, const real[:, :, ::1] responses, const int32_t[::1] ranks,
-    const int32_t[::1] radices, const int32_t[:, ::1] places, const real[:, ::1] turns,
-    real[:, ::1] out,
+    Transform plan not None, real[:, ::1] out,
 ):
     """out[u, t] = sum over r, j and k of weights[u, r, j] taps[u, r, k] x[channels[u, j], t + k]
 
     with r < ranks[u] and j < n_channels[u]. responses[u, r] is conj(fft(taps[u, r])) / size: the
     real parts, and then the imaginary. x is longer than out by the taps, a multiple of 32.
     """
-    cdef Scratch tile = Scratch(2 * places.shape[1])
-    cdef Transform plan = checked_transform(radices, places, turns, tile)
-    cdef Py_ssize_t size = plan.size, n_templates = out.shape[0], n = out.shape[1]
+    cdef Py_ssize_t size = plan.length, n_templates = out.shape[0], n = out.shape[1]
     cdef Py_ssize_t hop = size - (x.shape[1] - n), width = channels.shape[1], n_sites = x.shape[0]
     cdef Py_ssize_t stride = size // LANES + 1  # a power of two would crowd one set of the cache
     cdef Py_ssize_t pair, first, second, group, lane, part, u, j
+    require(size == plan.n_bins and size % (2 * LANES) == 0)
     require(0 < hop <= min(n, size) and hop % 32 == 0 and n_sites > 0)
     require(n_templates == channels.shape[0] == n_channels.shape[0] == ranks.shape[0])
     require(n_templates == weights.shape[0] == responses.shape[0] and weights.shape[2] == width)
@@ -143,19 +121,23 @@ def template_scores(
     cdef const Complex** heard = <const Complex**>pointers.vectors
     cdef const real* sources[LANES]
     cdef real* results[LANES]
-    cdef Ahead ahead, nothing = ahead_of(NULL, 0)
+    cdef Scratch tile = Scratch(plan.n_vectors), backwards = Scratch(size // LANES)
+    cdef int32_t* negated = <int32_t*>backwards.vectors  # the places of the way back
+    cdef Ahead ahead
     with nogil:
+        for j in range(size):
+            negated[j] = plan.places[size - j if j else 0]
         for pair in range(ceil_div(n, 2 * hop)):
             first, second = min(2 * pair * hop, n - hop), min((2 * pair + 1) * hop, n - hop)
             for group in range(ceil_div(n_sites, LANES)):
                 for lane in range(LANES):
                     sources[lane] = &x[min(group * LANES + lane, n_sites - 1), first]
-                transform_rows(&plan, sources, 1, second - first, &nothing)
+                transform_rows(plan, sources, 1, second - first, <Complex*>tile.vectors)
                 for part in range(2):
                     for lane in range(LANES):
                         j = min(group * LANES + lane, n_sites - 1)
                         results[lane] = <real*>(spectra + j * stride) + part * LANES
-                    spread_out(tile.vectors + part, &places[0, 0], size, results, 2)
+                    spread_out(tile.vectors + part, &plan.places[0], size, results, 2)
             for group in range(ceil_div(n_templates, LANES)):
                 for lane in range(LANES):
                     u = group * LANES + lane
@@ -171,9 +153,9 @@ def template_scores(
                         ranks[u], size, products + lane * stride, &ahead,
                     )
                     sources[lane] = <real*>(products + lane * stride)
-                transform_rows(&plan, sources, 2, LANES, &nothing)
+                transform_rows(plan, sources, 2, LANES, <Complex*>tile.vectors)
                 for part in range(2):
                     for lane in range(LANES):
                         u = min(group * LANES + lane, n_templates - 1)
                         results[lane] = &out[u, second if part else first]
-                    spread_out(tile.vectors + part, &places[1, 0], hop, results, 1)
+                    spread_out(tile.vectors + part, negated, hop, results, 1)

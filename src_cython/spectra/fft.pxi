@@ -1,10 +1,21 @@
-# Periodograms by a fast Fourier transform, a series to a lane, for even lengths T.
+# The fast Fourier transform of any length, with a series to each lane.
 #
-# The series is read as N = T / 2 complex numbers, and transformed in place by decimation in
-# frequency. turns (T, 2) holds the cosine and sine of -2 pi t / T.
+# It decimates in frequency, by stages that _spectra/transforms.py lists. A complex stage works in
+# place. A real one leaves a shorter real series where it was, and sends the rest to complex slots.
 
 cdef enum:
-    MOST_RADIX = 7
+    MOST_RADIX = 8  # that is unrolled; the butterflies of larger primes are matrix products
+    BASIS_BLOCK = 8
+
+
+cdef struct Stage:
+    int32_t radix
+    int32_t is_real
+    int32_t start  # its first complex slot
+    int32_t n_parts  # adjoining transforms of radix * leg, each of which it splits
+    int32_t leg
+    int32_t pace  # through the turns: the whole length over radix * leg
+    int32_t basis  # where that of a large radix starts
 
 
 cdef struct Complex:
@@ -15,6 +26,14 @@ cdef struct Complex:
 cdef inline Complex turned(Complex z, const real* turn) noexcept nogil:
     cdef vec cosine = splat(turn[0]), sine = splat(turn[1])
     return Complex(z.re * cosine - z.im * sine, z.re * sine + z.im * cosine)
+
+
+cdef inline Complex times(Complex a, Complex b) noexcept nogil:
+    return Complex(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re)
+
+
+cdef inline vec power_of(Complex z) noexcept nogil:
+    return z.re * z.re + z.im * z.im
 
 
 cdef inline Complex plus(Complex a, Complex b) noexcept nogil:
@@ -29,22 +48,36 @@ cdef inline Complex times_i(Complex z) noexcept nogil:
     return Complex(-z.im, z.re)
 
 
+cdef inline void four_point(const Complex* z, Py_ssize_t leg, Complex* y, int gap) noexcept nogil:
+    cdef Complex even = plus(z[0], z[2 * leg]), odd = plus(z[leg], z[3 * leg])
+    y[0], y[2 * gap] = plus(even, odd), minus(even, odd)
+    even, odd = minus(z[0], z[2 * leg]), times_i(minus(z[leg], z[3 * leg]))
+    y[gap], y[3 * gap] = minus(even, odd), plus(even, odd)
+
+
 cdef inline void butterfly(
-    const Complex* z, Py_ssize_t leg, int radix, const real* turns, Py_ssize_t n_times, Complex* y
+    const Complex* z, Py_ssize_t leg, int radix, const real* turns, Py_ssize_t step, Complex* y
 ) noexcept nogil:
-    """y = the transform of z[0], z[leg], ...; radix is a constant, and 2, 4 or odd."""
-    cdef Complex sums[MOST_RADIX]
-    cdef Complex gaps[MOST_RADIX]
+    """y = the transform of z[0], z[leg], ...; radix is a constant, and 2, 4, 8 or odd."""
+    cdef Complex sums[4]
+    cdef Complex gaps[4]
     cdef Complex even, odd
+    cdef vec root = splat(sqrt(0.5))
     cdef const real* turn
     cdef int j, k
     if radix == 2:
         y[0], y[1] = plus(z[0], z[leg]), minus(z[0], z[leg])
     elif radix == 4:
-        even, odd = plus(z[0], z[2 * leg]), plus(z[leg], z[3 * leg])
-        y[0], y[2] = plus(even, odd), minus(even, odd)
-        even, odd = minus(z[0], z[2 * leg]), times_i(minus(z[leg], z[3 * leg]))
-        y[1], y[3] = minus(even, odd), plus(even, odd)
+        four_point(z, leg, y, 1)
+    elif radix == 8:
+        for j in range(4):
+            even, odd = z[j * leg], z[(j + 4) * leg]
+            sums[j], gaps[j] = plus(even, odd), minus(even, odd)
+        gaps[1] = Complex((gaps[1].re + gaps[1].im) * root, (gaps[1].im - gaps[1].re) * root)
+        gaps[2] = Complex(gaps[2].im, -gaps[2].re)
+        gaps[3] = Complex((gaps[3].im - gaps[3].re) * root, (gaps[3].re + gaps[3].im) * -root)
+        four_point(sums, 1, y, 2)
+        four_point(gaps, 1, y + 1, 2)
     else:
         y[0] = z[0]
         for j in range(1, radix // 2 + 1):
@@ -54,126 +87,237 @@ cdef inline void butterfly(
         for k in range(1, radix // 2 + 1):
             even, odd = z[0], Complex(splat(0), splat(0))
             for j in range(1, radix // 2 + 1):
-                turn = turns + 2 * (j * k % radix) * (n_times // radix)
+                turn = turns + (j * k % radix) * step
                 even = plus(even, Complex(sums[j].re * splat(turn[0]), sums[j].im * splat(turn[0])))
                 odd = plus(odd, Complex(gaps[j].re * splat(turn[1]), gaps[j].im * splat(turn[1])))
             y[k], y[radix - k] = plus(even, odd), minus(even, odd)
 
 
-cdef inline void fft_pass(
-    Complex* z, Py_ssize_t n, Py_ssize_t size, int radix, const real* turns, Py_ssize_t n_times,
-    Ahead* ahead,
+cdef inline void complex_stage(
+    Complex* z, const Stage* stage, int radix, const real* turns, Ahead* ahead
 ) noexcept nogil:
-    """Split each transform of `size` among z[:n] into radix smaller ones."""
     cdef Complex y[MOST_RADIX]
-    cdef Py_ssize_t _part, j, leg = size // radix, pace = 2 * (n_times // size)
+    cdef Py_ssize_t _part, j, leg = stage.leg, pace = 2 * stage.pace
     cdef Ahead upcoming = ahead[0]
     cdef int k
-    for _part in range(n // size):
-        for j in range(leg):
-            fetch(&upcoming)
-            fetch(&upcoming)
-            fetch(&upcoming)
-            butterfly(z + j, leg, radix, turns, n_times, y)
+    for _part in range(stage.n_parts):
+        fetch_pair(&upcoming)
+        butterfly(z, leg, radix, turns, leg * pace, y)
+        for k in range(radix):
+            z[k * leg] = y[k]
+        for j in range(1, leg):
+            fetch_pair(&upcoming)
+            butterfly(z + j, leg, radix, turns, leg * pace, y)
             z[j] = y[0]
             for k in range(1, radix):
-                z[j + k * leg] = turned(y[k], turns + j * k * pace) if j else y[k]
-        z += size
+                z[j + k * leg] = turned(y[k], turns + j * k * pace)
+        z += radix * leg
     ahead[0] = upcoming
 
 
-cdef void fft(
-    Complex* z, Py_ssize_t n, const int32_t* radices, const real* turns, Py_ssize_t n_times,
-    Ahead* ahead,
+cdef inline void real_stage(
+    vec* x, Complex* z, const Stage* stage, int radix, const real* turns, Ahead* ahead
 ) noexcept nogil:
-    cdef Py_ssize_t part, size = n
-    while size > 1:
-        if size < n and n * sizeof(Complex) > CACHE_BYTES:  # finish each part while it is in cache
-            for part in range(n // size):
-                fft(z + part * size, size, radices, turns, n_times, ahead)
-            return
-        if radices[0] == 4:
-            fft_pass(z, n, size, 4, turns, n_times, ahead)
-        elif radices[0] == 2:
-            fft_pass(z, n, size, 2, turns, n_times, ahead)
-        elif radices[0] == 3:
-            fft_pass(z, n, size, 3, turns, n_times, ahead)
-        elif radices[0] == 5:
-            fft_pass(z, n, size, 5, turns, n_times, ahead)
-        else:
-            fft_pass(z, n, size, 7, turns, n_times, ahead)
-        size //= radices[0]
-        radices += 1
+    """Bins k + radix m go to z[(k - 1) leg:], for k up to radix / 2; the others mirror them.
 
-
-cdef inline vec real_power(
-    const Complex* z, const int32_t* places, Py_ssize_t n, const real* turns, vec* power,
-    Ahead* ahead,
-) noexcept nogil:
-    """Four times the power of the real series in bins 1..N, the last halved; and their sum."""
-    cdef Complex a, b, even, odd, low, high
-    cdef Ahead upcoming = ahead[0]
-    cdef Py_ssize_t j
-    power[n - 1] = splat(2) * (z[0].re - z[0].im) * (z[0].re - z[0].im)
-    cdef vec total = power[n - 1], run = splat(0)
-    for j in range(1, n // 2 + 1):
-        fetch(&upcoming)
-        fetch(&upcoming)
-        a, b = z[places[j]], z[places[n - j]]
-        even = Complex(a.re + b.re, a.im - b.im)  # the transforms of the even and odd samples
-        odd = turned(Complex(a.im + b.im, b.re - a.re), turns + 2 * j)
-        low, high = plus(even, odd), minus(even, odd)
-        power[j - 1] = low.re * low.re + low.im * low.im
-        power[n - j - 1] = high.re * high.re + high.im * high.im
-        run += power[j - 1] + power[n - j - 1] if 2 * j < n else power[j - 1]
-        if j % 32 == 0:  # so that rounding does not grow with the length
-            total, run = total + run, splat(0)
-    ahead[0] = upcoming
-    return total + run
-
-
-def fast_periodogram(
-    const sample[:, ::1] x, const int32_t[::1] radices, const int32_t[:, ::1] places,
-    const real[:, ::1] turns, bint normalised, real[:, ::1] power, real[::1] totals,
-):
-    """x (n, T) -> power (n, N) and its sums (n,), which divide it if it is to be normalised.
-
-    radices multiply to N, and leave bin j at places[0, j].
+    radix is a constant. At 4, all even bins stay real; 2 is only ever the last of all.
     """
-    cdef Py_ssize_t n = x.shape[0], n_times = x.shape[1], n_bins = n_times // 2, size = 2
-    cdef Py_ssize_t group, n_rows, lane, t
-    for t in range(radices.shape[0]):
-        require(2 <= radices[t] <= MOST_RADIX and radices[t] != 6 and size <= n_times)
-        size *= radices[t]
-    require(size == n_times == turns.shape[0] and turns.shape[1] == 2)
-    require(power.shape[0] == totals.shape[0] == n and power.shape[1] == n_bins)
-    require(places.shape[0] == 1 and places.shape[1] == n_bins)
-    require_within(places, n_bins)
-    cdef Scratch scratch = Scratch(n_times + n_bins)
-    cdef vec* series = scratch.vectors
-    cdef vec* bins = series + n_times
-    cdef const sample* sources[LANES]
-    cdef real* results[LANES]
-    cdef vec first, total, scale
-    cdef Ahead reads, writes
-    with nogil:
-        for group in range(ceil_div(n, LANES)):
-            n_rows = min(n - group * LANES, LANES)
-            for lane in range(LANES):
-                sources[lane] = &x[group * LANES + min(lane, n_rows - 1), 0]
-                results[lane] = &power[group * LANES + min(lane, n_rows - 1), 0]
-            reads = ahead_of(sources[LANES - 1] + n_times, LANES * x.strides[0])
-            writes = ahead_of(results[0], LANES * power.strides[0])
-            gather(sources, n_times, series, 1)
-            first = series[0]  # no bin but 0 sees a constant, so this stands in for the mean
-            for t in range(n_times):
-                series[t] -= first
-            fft(<Complex*>series, n_bins, &radices[0], &turns[0, 0], n_times, &reads)
-            total = real_power(<Complex*>series, &places[0, 0], n_bins, &turns[0, 0], bins, &writes)
-            for lane in range(n_rows):
-                totals[group * LANES + lane] = (<real*>&total)[lane]
-            if normalised:
-                scale = splat(1) / total
-                for t in range(n_bins):
-                    bins[t] *= scale
-            scatter(bins, 1, n_bins, results)
+    cdef Complex folded[MOST_RADIX]
+    cdef Complex y
+    cdef vec first, total
+    cdef const real* turn
+    cdef Py_ssize_t j, leg = stage.leg, pace = 2 * stage.pace
+    cdef Ahead upcoming = ahead[0]
+    cdef int k, m
+    for j in range(leg):
+        fetch_pair(&upcoming)
+        if radix == 2:
+            x[0], z[0] = x[0] + x[1], Complex(x[0] - x[1], splat(0))
+        elif radix == 4:
+            y = Complex(x[j] - x[j + 2 * leg], x[j + 3 * leg] - x[j + leg])
+            x[j], x[j + leg] = x[j] + x[j + 2 * leg], x[j + leg] + x[j + 3 * leg]
+            z[j] = turned(y, turns + j * pace)
+        else:
+            first = total = x[j]
+            for m in range(1, radix // 2 + 1):
+                folded[m] = fold(x[j + m * leg], x[j + (radix - m) * leg])
+                total += folded[m].re
+            x[j] = total
+            for k in range(1, radix // 2 + 1):
+                y = Complex(first, splat(0))
+                for m in range(1, radix // 2 + 1):
+                    turn = turns + (m * k % radix) * leg * pace
+                    y.re += folded[m].re * splat(turn[0])
+                    y.im += folded[m].im * splat(turn[1])
+                z[j + (k - 1) * leg] = turned(y, turns + j * k * pace)
+    ahead[0] = upcoming
+
+
+cdef inline Complex fold(vec early, vec late) noexcept nogil:
+    """What the cosines see of two mirrored samples, and what the sines do."""
+    return Complex(early + late, early - late)
+
+
+cdef inline const real* basis_at(const real* basis, Py_ssize_t half, Py_ssize_t k) noexcept nogil:
+    """The basis is (blocks, half, BASIS_BLOCK, 2): by frequency, time, frequency, and part."""
+    return basis + 2 * (k // BASIS_BLOCK * half * BASIS_BLOCK + k % BASIS_BLOCK)
+
+
+cdef inline void fourier_sums(
+    const Complex* folded, int n_parts, Py_ssize_t radix, const real* basis, Complex* sums
+) noexcept nogil:
+    """folded (radix / 2, n_parts) against the next 2 PANEL / n_parts frequencies of the basis."""
+    cdef Py_ssize_t _m
+    cdef int i
+    for i in range(2 * PANEL):
+        sums[i] = Complex(splat(0), splat(0))
+    for _m in range(radix // 2):
+        for i in range(2 * PANEL):
+            sums[i].re += folded[i % n_parts].re * splat(basis[2 * (i // n_parts)])
+            sums[i].im += folded[i % n_parts].im * splat(basis[2 * (i // n_parts) + 1])
+        folded += n_parts
+        basis += 2 * BASIS_BLOCK
+
+
+cdef void wide_complex_stage(
+    Complex* z, const Stage* stage, const real* turns, const real* basis, Complex* folded,
+    Ahead* ahead,
+) noexcept nogil:
+    cdef Complex sums[2 * PANEL]
+    cdef Complex first, total, early, late, even, odd
+    cdef Py_ssize_t _part, j, m, block, i, k
+    cdef Py_ssize_t radix = stage.radix, leg = stage.leg, pace = 2 * stage.pace
+    cdef Ahead upcoming = ahead[0]
+    for _part in range(stage.n_parts):
+        for j in range(leg):
+            first = total = z[j]
+            for m in range(radix // 2):
+                early, late = z[j + (m + 1) * leg], z[j + (radix - m - 1) * leg]
+                folded[2 * m], folded[2 * m + 1] = fold(early.re, late.re), fold(early.im, late.im)
+                total = plus(total, plus(early, late))
+            z[j] = total
+            for block in range(ceil_div(radix // 2, PANEL)):
+                fourier_sums(folded, 2, radix, basis_at(basis, radix // 2, PANEL * block), sums)
+                for i in range(PANEL):
+                    fetch_pair(&upcoming)
+                    k = block * PANEL + i + 1
+                    if 2 * k < radix:
+                        even = plus(first, Complex(sums[2 * i].re, sums[2 * i + 1].re))
+                        odd = times_i(Complex(sums[2 * i].im, sums[2 * i + 1].im))
+                        early, late = plus(even, odd), minus(even, odd)
+                        if j:
+                            early = turned(early, turns + j * k * pace)
+                            late = turned(late, turns + j * (radix - k) * pace)
+                        z[j + k * leg], z[j + (radix - k) * leg] = early, late
+        z += radix * leg
+    ahead[0] = upcoming
+
+
+cdef void wide_real_stage(
+    vec* x, Complex* z, const Stage* stage, const real* turns, const real* basis, Complex* folded,
+    Ahead* ahead,
+) noexcept nogil:
+    cdef Complex sums[2 * PANEL]
+    cdef vec first, total
+    cdef Py_ssize_t j, m, block, i, k, radix = stage.radix, leg = stage.leg, pace = 2 * stage.pace
+    cdef Ahead upcoming = ahead[0]
+    for j in range(leg):
+        first = total = x[j]
+        for m in range(radix // 2):
+            folded[m] = fold(x[j + (m + 1) * leg], x[j + (radix - m - 1) * leg])
+            total += folded[m].re
+        x[j] = total
+        for block in range(ceil_div(radix // 2, 2 * PANEL)):
+            fourier_sums(folded, 1, radix, basis_at(basis, radix // 2, 2 * PANEL * block), sums)
+            for i in range(2 * PANEL):
+                fetch_pair(&upcoming)
+                k = block * 2 * PANEL + i + 1
+                if 2 * k < radix:
+                    z[j + (k - 1) * leg] = turned(
+                        Complex(first + sums[i].re, sums[i].im), turns + j * k * pace
+                    )
+    ahead[0] = upcoming
+
+
+@cython.final
+cdef class Transform:
+    """Leaves bin k in the slot places[k], and conjugated where signs[k] is -1.
+
+    turns (length, 2) holds the cosine and sine of -2 pi t / length. A real series has the bins up
+    to length // 2.
+    """
+
+    cdef readonly Py_ssize_t length, n_bins
+    cdef Py_ssize_t n_vectors  # of the slots, with room after them to fold into
+    cdef const int32_t[:, ::1] stages
+    cdef const int32_t[::1] places
+    cdef const real[::1] signs, bases
+    cdef const real[:, ::1] turns
+
+    def __init__(
+        self, const int32_t[:, ::1] stages, const int32_t[::1] places, const real[::1] signs,
+        const real[:, ::1] turns, const real[::1] bases,
+    ):
+        cdef const Stage* stage
+        cdef Py_ssize_t i, size, widest = 0
+        self.length, self.n_bins = turns.shape[0], places.shape[0]
+        require(stages.shape[1] * sizeof(int32_t) == sizeof(Stage) and turns.shape[1] == 2)
+        require(signs.shape[0] == self.n_bins in (self.length, self.length // 2 + 1))
+        for i in range(self.n_bins):
+            require(0 <= places[i] < self.n_bins)
+        for i in range(stages.shape[0]):
+            stage = <const Stage*>&stages[i, 0]
+            size = <Py_ssize_t>stage.radix * stage.leg
+            require(stage.radix % 2 or stage.radix in (2, 4, 4 if stage.is_real else 8))
+            require(stage.radix > 1)
+            require(stage.leg > 0 and size * stage.pace == self.length and stage.start >= 0)
+            size = (max(stage.radix - 1, 2) // 2) * stage.leg if stage.is_real else size
+            require(stage.n_parts > 0 and stage.start + stage.n_parts * size <= self.n_bins)
+            size = stage.radix // 2 * ceil_div(stage.radix // 2, BASIS_BLOCK) * 2 * BASIS_BLOCK
+            require(stage.radix <= MOST_RADIX or 0 <= stage.basis <= bases.shape[0] - size)
+            widest = max(widest, stage.radix)
+        self.stages, self.places, self.signs = stages, places, signs
+        self.turns, self.bases, self.n_vectors = turns, bases, 2 * (self.n_bins + widest)
+
+    cdef void run(self, vec* x, Complex* z, Ahead* ahead) noexcept nogil:
+        """Transform the real x (length,), which is spent, into z; or, if x is NULL, z itself."""
+        cdef const real* turns = &self.turns[0, 0]
+        cdef const Stage* stage
+        cdef Complex* at
+        cdef Py_ssize_t i
+        for i in range(self.stages.shape[0]):
+            stage = <const Stage*>&self.stages[i, 0]
+            at = z + stage.start
+            if stage.is_real:
+                if stage.radix == 4:
+                    real_stage(x, at, stage, 4, turns, ahead)
+                elif stage.radix == 2:
+                    real_stage(x, at, stage, 2, turns, ahead)
+                elif stage.radix == 3:
+                    real_stage(x, at, stage, 3, turns, ahead)
+                elif stage.radix == 5:
+                    real_stage(x, at, stage, 5, turns, ahead)
+                elif stage.radix == 7:
+                    real_stage(x, at, stage, 7, turns, ahead)
+                else:
+                    wide_real_stage(
+                        x, at, stage, turns, &self.bases[stage.basis], z + self.n_bins, ahead
+                    )
+            elif stage.radix == 8:
+                complex_stage(at, stage, 8, turns, ahead)
+            elif stage.radix == 4:
+                complex_stage(at, stage, 4, turns, ahead)
+            elif stage.radix == 2:
+                complex_stage(at, stage, 2, turns, ahead)
+            elif stage.radix == 3:
+                complex_stage(at, stage, 3, turns, ahead)
+            elif stage.radix == 5:
+                complex_stage(at, stage, 5, turns, ahead)
+            elif stage.radix == 7:
+                complex_stage(at, stage, 7, turns, ahead)
+            else:
+                wide_complex_stage(
+                    at, stage, turns, &self.bases[stage.basis], z + self.n_bins, ahead
+                )
+        if x != NULL:
+            z[self.places[0]] = Complex(x[0], splat(0))

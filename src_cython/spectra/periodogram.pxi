@@ -1,104 +1,49 @@
-# Periodograms as pmfs: whole for short series, and the steps around FFTW for long ones.
-
-cdef inline void fold(const vec* x, Py_ssize_t n_times, vec* even, vec* odd) noexcept nogil:
-    """x[t] + x[T - t] and x[t] - x[T - t] for t = 1..T // 2, measured from x[0].
-
-    Cosines see only the first and sines only the second, which halves the transform. No bin but
-    0 sees a constant, so measuring from x[0] does the work of removing the mean.
-    """
-    cdef Py_ssize_t t, column
-    cdef vec early, late
-    for t in range(n_times // 2):
-        for column in range(PANEL):
-            early = x[(t + 1) * PANEL + column] - x[column]
-            late = x[(n_times - t - 1) * PANEL + column] - x[column]
-            even[t * PANEL + column] = early + late
-            odd[t * PANEL + column] = early - late
-
-
-def direct_periodogram(
-    const sample[:, :, ::1] x, const real[:, :, ::1] basis, real[:, ::1] pmf, real[::1] totals
-):
-    """x (n, channels, T) -> pmf (n, channels * bins), and the power (n,) that each was divided by.
-
-    basis (2, bins, bins) holds the cosines and the sines, frequency down and time across.
-    """
-    cdef Py_ssize_t n = x.shape[0], n_channels = x.shape[1], n_times = x.shape[2]
-    cdef Py_ssize_t n_bins = n_times // 2, size = n_bins * PANEL
-    require(basis.shape[0] == 2 and basis.shape[1] == basis.shape[2] == n_bins > 0)
-    require(pmf.shape[0] == totals.shape[0] == n and pmf.shape[1] == n_channels * n_bins > 0)
-    cdef Scratch scratch = Scratch(n_times * PANEL + (2 + n_channels) * size)
-    cdef vec* series = scratch.vectors
-    cdef vec* even = series + n_times * PANEL
-    cdef vec* odd = even + size
-    cdef vec* power = odd + size
-    cdef vec* cosine = series  # the series are spent once folded
-    cdef vec* sine = series + size
-    cdef vec total[PANEL]
-    cdef vec value
-    cdef Ahead reads, writes
-    cdef Py_ssize_t panel, first, n_rows, channel, column, i, j
-    with nogil:
-        for panel in range(ceil_div(n, PANEL * LANES)):
-            first = panel * PANEL * LANES
-            n_rows = min(n - first, PANEL * LANES)
-            reads = ahead_of(&x[first + n_rows, 0, 0], n_rows * x.strides[0])
-            writes = ahead_of(&pmf[first, 0], n_rows * pmf.strides[0])
-            for column in range(PANEL):
-                total[column] = splat(0)
-            for channel in range(n_channels):
-                gather_panel(&x[first, channel, 0], n_channels * n_times, n_rows, n_times, series)
-                fold(series, n_times, even, odd)
-                multiply(&basis[0, 0, 0], NULL, n_bins, n_bins, even, cosine, &reads)
-                multiply(&basis[1, 0, 0], NULL, n_bins, n_bins, odd, sine, &writes)
-                for j in range(n_bins):
-                    for column in range(PANEL):
-                        i = j * PANEL + column
-                        value = cosine[i] * cosine[i] + sine[i] * sine[i]
-                        power[channel * size + i] = value
-                        total[column] += value
-            for i in range(n_rows):
-                totals[first + i] = (<real*>total)[i]
-            for column in range(PANEL):
-                value = splat(1) / total[column]
-                for j in range(n_channels * n_bins):
-                    power[j * PANEL + column] *= value
-            scatter_panel(power, n_rows, n_channels * n_bins, &pmf[first, 0])
-
+# Periodograms as pmfs: from series in any layout, through a Transform, a Grid or FFTW.
 
 cdef inline double row_sum(const real* row, Py_ssize_t length) noexcept nogil:
     cdef double total = 0
     cdef Py_ssize_t i, run, t = 0
-    cdef vec partial
-    while length - t >= LANES:  # in short runs, so that rounding does not grow with the length
-        run = min((length - t) // LANES, 64)
-        partial = splat(0)
+    cdef vec even, odd
+    while length - t >= 2 * LANES:  # in short runs, so that rounding does not grow with the length
+        run = min((length - t) // (2 * LANES), 32)
+        even, odd = splat(0), splat(0)
         for i in range(run):
-            partial += load(row + t + i * LANES)
-        total += lane_sum(partial)
-        t += run * LANES
+            even += load(row + t + 2 * i * LANES)
+            odd += load(row + t + (2 * i + 1) * LANES)
+        total += lane_sum(even + odd)
+        t += 2 * run * LANES
+    if length - t >= LANES:
+        total, t = total + lane_sum(load(row + t)), t + LANES
     for i in range(t, length):
         total += row[i]
     return total
 
 
+cdef real centre(
+    const sample* source, Py_ssize_t step, Py_ssize_t n_times, real* row
+) noexcept nogil:
+    """Copy a series less its first value, so that a constant gives exact zeros; return the mean."""
+    cdef real level = source[0]
+    cdef Py_ssize_t t
+    if step == 1:
+        for t in range(n_times):
+            row[t] = <real>source[t] - level
+    else:
+        for t in range(n_times):
+            row[t] = <real>source[t * step] - level
+    return row_sum(row, n_times) / n_times
+
+
 def remove_means(const sample[:, ::1] x, real[:, ::1] tile):
     """Copy x (rows, T), less each row's mean, into the first rows of tile."""
     cdef Py_ssize_t row, t, n_times = x.shape[1]
-    cdef const sample* source
-    cdef real* centred
-    cdef real level
+    cdef real mean
     require(x.shape[0] <= tile.shape[0] and tile.shape[1] == n_times > 0)
     with nogil:
         for row in range(x.shape[0]):
-            source = &x[row, 0]
-            centred = &tile[row, 0]
-            level = source[0]  # taken off first, so that a constant row gives exact zeros
+            mean = centre(&x[row, 0], 1, n_times, &tile[row, 0])
             for t in range(n_times):
-                centred[t] = <real>source[t] - level
-            level = row_sum(centred, n_times) / n_times
-            for t in range(n_times):
-                centred[t] -= level
+                tile[row, t] -= mean
 
 
 def fourier_power(const real[:, ::1] transform, bint halve_last, real[:, ::1] power):
@@ -117,25 +62,185 @@ def fourier_power(const real[:, ::1] transform, bint halve_last, real[:, ::1] po
                 out[n_bins - 1] /= 2
 
 
+cdef real to_pmf(const real* power, Py_ssize_t n_bins, real* pmf) noexcept nogil:
+    """Returns the sum that it divides by. pmf may be power."""
+    cdef real total = row_sum(power, n_bins), scale = 1 / total
+    cdef Py_ssize_t j
+    for j in range(n_bins):
+        pmf[j] = power[j] * scale
+    return total
+
+
 def normalise(real[:, ::1] power, real[::1] totals):
     """Divide each row of power by its sum, which goes to totals."""
-    cdef Py_ssize_t row, j, n_bins = power.shape[1]
-    cdef real* out
-    cdef real scale
+    cdef Py_ssize_t row
     require(power.shape[0] == totals.shape[0])
     with nogil:
         for row in range(power.shape[0]):
-            out = &power[row, 0]
-            totals[row] = row_sum(out, n_bins)
-            scale = 1 / totals[row]
-            for j in range(n_bins):
-                out[j] *= scale
+            totals[row] = to_pmf(&power[row, 0], power.shape[1], &power[row, 0])
 
 
-def all_between(const real[::1] values, real low, real high):
-    """False for NaN. NumPy's four calls for this take as long as a small periodogram does."""
-    cdef Py_ssize_t i
-    for i in range(values.shape[0]):
-        if not low < values[i] < high:
-            return False
-    return True
+cdef struct Table:  # of series; the steps are in samples
+    Py_ssize_t n_rows
+    Py_ssize_t row_step
+    Py_ssize_t time_step
+
+
+cdef void load_tile(
+    const sample* x, const Table* table, Py_ssize_t first, Py_ssize_t length, vec* tile
+) noexcept nogil:
+    """The LANES series from `first` on, side by side; the last one fills the lanes left over."""
+    cdef const sample* rows[LANES]
+    cdef Py_ssize_t lane, t, step = table.time_step
+    for lane in range(LANES):
+        rows[lane] = x + min(first + lane, table.n_rows - 1) * table.row_step
+    if step == 1:
+        gather(rows, length, tile, 1)
+    elif table.row_step == 1 and first + LANES <= table.n_rows:
+        for t in range(length):
+            # Hardware does not follow such strides. The second line is for the next series.
+            prefetch_near(rows[0] + (t + 8) * step)
+            prefetch(rows[LANES - 1] + t * step + LANES)
+            tile[t] = load(rows[0] + t * step)
+    else:
+        for t in range(length):
+            for lane in range(LANES):
+                (<real*>&tile[t])[lane] = rows[lane][t * step]
+
+
+cdef void short_periodograms(
+    const sample* x, const Table* table, Transform plan, bint normalised, real* power,
+    real* totals, vec* tile,
+) noexcept nogil:
+    """A series to a lane."""
+    cdef Py_ssize_t n_times = plan.length, n_bins = n_times // 2, group, first, n_rows, lane, t
+    cdef const int32_t* places = &plan.places[1]
+    cdef Complex* z = <Complex*>(tile + n_times)
+    cdef real* results[LANES]
+    cdef vec square[LANES]
+    cdef vec level, total, run
+    cdef Ahead reads = ahead_of(NULL, 0), writes
+    for group in range(ceil_div(table.n_rows, LANES)):
+        first = group * LANES
+        n_rows = min(table.n_rows - first, LANES)
+        if table.row_step == n_times:
+            reads = ahead_of(x + (first + LANES) * n_times, LANES * n_times * sizeof(sample))
+        writes = ahead_of(power + first * n_bins, n_rows * n_bins * sizeof(real))
+        load_tile(x, table, first, n_times, tile)
+        level = tile[0]  # no bin but 0 sees a constant, so this stands in for the mean
+        for t in range(n_times):
+            fetch(&writes)
+            tile[t] -= level
+        plan.run(tile, z, &reads)
+        if n_times % 2 == 0:
+            z[places[n_bins - 1]].re *= splat(sqrt(0.5))
+        total, run = splat(0), splat(0)
+        for t in range(n_bins):
+            fetch(&reads)
+            tile[t] = power_of(z[places[t]])
+            run += tile[t]
+            if t % 32 == 31:  # so that rounding does not grow with the length
+                total, run = total + run, splat(0)
+        total += run
+        memcpy(totals + first, &total, n_rows * sizeof(real))
+        if normalised:
+            level = splat(1) / total
+            for t in range(n_bins):
+                tile[t] *= level
+        if n_bins < LANES and first + 2 * LANES <= table.n_rows:
+            for lane in range(LANES):
+                square[lane] = tile[min(lane, n_bins - 1)]
+            transpose(square)
+            for lane in range(LANES):  # each row's excess is overwritten by the next
+                store(power + (first + lane) * n_bins, square[lane])
+            continue
+        for lane in range(LANES):
+            results[lane] = power + (first + min(lane, n_rows - 1)) * n_bins
+        scatter(tile, 1, n_bins, results)
+
+
+cdef void long_periodograms(
+    const sample* x, const Table* table, Grid plan, bint normalised, real* power, real* totals,
+    real* row, real* staged, vec* scratch,
+) noexcept nogil:
+    """One series after another. Those that lie side by side are first staged as rows."""
+    cdef Py_ssize_t n_times = plan.length, n_bins = n_times // 2, i
+    cdef Ahead reads = ahead_of(NULL, 0), writes
+    cdef real mean
+    store(row + n_times, splat(0))  # which the empty lanes of a narrow grid read
+    for i in range(table.n_rows):
+        if staged != NULL:
+            if i % LANES == 0:
+                stage_rows(x, table, i, n_times, staged)
+            mean = centre(staged + i % LANES * staged_stride(n_times), 1, n_times, row)
+        else:
+            mean = centre(x + i * table.row_step, table.time_step, n_times, row)
+            if table.time_step == 1 and i + 1 < table.n_rows:
+                reads = ahead_of(x + (i + 1) * table.row_step, n_times * sizeof(sample))
+        writes = ahead_of(power + i * n_bins, n_bins * sizeof(real))
+        plan.spectrum(row, mean, scratch, &reads, &writes)
+        if n_times % 2 == 0:
+            row[n_bins] /= 2
+        if normalised:
+            totals[i] = to_pmf(row + 1, n_bins, power + i * n_bins)
+        else:
+            memcpy(power + i * n_bins, row + 1, n_bins * sizeof(real))
+
+
+cdef inline Py_ssize_t staged_stride(Py_ssize_t n_times) noexcept nogil:
+    return (ceil_div(n_times, LANES) | 1) * LANES
+
+
+cdef void stage_rows(
+    const sample* x, const Table* table, Py_ssize_t first, Py_ssize_t n_times, real* staged
+) noexcept nogil:
+    cdef vec square[LANES]
+    cdef Py_ssize_t block, t, lane
+    for block in range(ceil_div(n_times, LANES)):
+        t = vector_start(block, n_times)
+        load_tile(x + t * table.time_step, table, first, LANES, square)
+        transpose(square)
+        for lane in range(LANES):
+            store(staged + lane * staged_stride(n_times) + t, square[lane])
+
+
+def periodograms(const sample[:, :] x, plan, real low, real high, real[:, :, ::1] pmf):
+    """x (n * channels, T), with any strides -> pmf (n, channels, T // 2), by a Transform or a Grid.
+
+    Returns the series whose power, by which they were divided, is not between low and high.
+    """
+    cdef Py_ssize_t n_times = x.shape[1], width = pmf.shape[1] * pmf.shape[2], i
+    cdef Py_ssize_t item = sizeof(sample), n_staged = 0, n_row
+    cdef Table table = Table(x.shape[0], x.strides[0] // item, x.strides[1] // item)
+    cdef bint is_single = pmf.shape[1] == 1
+    cdef Transform lanes
+    cdef Grid grid
+    cdef Scratch scratch, sums = Scratch(ceil_div(x.shape[0], LANES))
+    cdef real* totals = <real*>sums.vectors
+    require(x.shape[0] == pmf.shape[0] * pmf.shape[1] > 0)
+    require(plan.length == n_times and pmf.shape[2] == n_times // 2 > 0)
+    if isinstance(plan, Transform):
+        lanes = plan
+        require(lanes.n_bins == n_times // 2 + 1)
+        scratch = Scratch(n_times + lanes.n_vectors)
+        with nogil:
+            short_periodograms(
+                &x[0, 0], &table, lanes, is_single, &pmf[0, 0, 0], totals, scratch.vectors
+            )
+    else:
+        grid = plan
+        if table.row_step == 1 != table.time_step and table.n_rows >= LANES:
+            n_staged = staged_stride(n_times)
+        n_row = grid.size // LANES + 2
+        scratch = Scratch(n_row + n_staged + grid.n_vectors)
+        with nogil:
+            long_periodograms(
+                &x[0, 0], &table, grid, is_single, &pmf[0, 0, 0], totals,
+                <real*>scratch.vectors, <real*>(scratch.vectors + n_row) if n_staged else NULL,
+                scratch.vectors + n_row + n_staged,
+            )
+    if not is_single:
+        with nogil:
+            for i in range(pmf.shape[0]):
+                totals[i] = to_pmf(&pmf[i, 0, 0], width, &pmf[i, 0, 0])
+    return [i for i in range(pmf.shape[0]) if not low < totals[i] < high]

@@ -16,7 +16,7 @@ from marks import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fdem
-from fdem._bench import mixtures, signals
+from fdem._bench import mixtures, signals, sweeps
 from fdem._command import bench, samples
 from fdem._command.main import main
 from fdem._simulation import simulate
@@ -164,10 +164,14 @@ main(sys.argv[1:])
 def test_bench_checks_every_contender_and_reports_ratios(monkeypatch, capsys):
     monkeypatch.setattr(signals, "_SAMPLES", 100_000)
     small = [partial(signals.slowness_race, 4), partial(mixtures.iteration_race, 3000, 32, 3)]
+    small = [*(make for make in sweeps.sweeps(2) if "one to five" in make.args[0]), *small]
     monkeypatch.setattr(bench, "_races", lambda folder: small)
     monkeypatch.setattr(bench, "_SECONDS", 0.001)
     assert main(["bench", "--json"]) == 0
-    result = json.loads(capsys.readouterr().out)["results"][-1]
+    found = json.loads(capsys.readouterr().out)
+    *others, result = found["results"]
+    (sweep,), ratios = found["sweeps"], [cell["ratio"] for cell in others if cell["sweep"]]
+    assert sweep["worst"] == min(ratios) < sweep["typical"] < max(ratios)
     assert result["ratio"] == result["others"][result["fastest_peer"]] / result["seconds"]
     assert main(["bench"]) == 0
     assert re.search(r"EM iteration.* ms .*NumPy.*\dx .*\d% of (FMA|read)", capsys.readouterr().out)

@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from fdem._kernels import kernels
 from fdem._mixture.em import Mixture, Restarts, iterate_em, iterate_em_in_kernel
 from fdem._mixture.families import KullbackLeibler
-from fdem._mixture.features import Features
+from fdem._mixture.features import Features, panels_of
 from fdem._threads import Threads
 
 pytestmark = pytest.mark.usefixtures("target")
 TOLERANCE = {"f4": 2e-4, "f8": 1e-10}
+WIDTHS = st.integers(1, 70) | st.integers(185, 1200)  # for panels, and for rows
 
 
 def problem(n_rows, width, n_clusters, dtype, n_models=2):
@@ -22,7 +23,7 @@ def problem(n_rows, width, n_clusters, dtype, n_models=2):
     return rows, slopes, np.log(rng.dirichlet(np.ones(n_clusters), n_models))
 
 
-@given(st.integers(1, 700), st.integers(1, 70), st.integers(1, 13), st.sampled_from(["f4", "f8"]))
+@given(st.integers(1, 700), WIDTHS, st.integers(1, 13), st.sampled_from(["f4", "f8"]))
 def test_the_kernels_match_their_twins(n_rows, width, n_clusters, dtype):
     rows, slopes, intercepts = problem(n_rows, width, n_clusters, dtype)
     features = Features.of(rows, Threads(1))
@@ -43,7 +44,7 @@ def test_the_kernels_match_their_twins(n_rows, width, n_clusters, dtype):
     assert_array_equal(labels, shares.argmax(axis=1))
 
 
-@given(st.integers(1, 300), st.integers(1, 40), st.integers(1, 9), st.sampled_from(["f4", "f8"]))
+@given(st.integers(1, 300), WIDTHS, st.integers(1, 9), st.sampled_from(["f4", "f8"]))
 def test_iterating_in_the_kernel_matches_iterating_in_numpy(n_rows, width, n_clusters, dtype):
     rows, slopes, intercepts = problem(n_rows, width, n_clusters, dtype)
     rows[:, 1::5] = 0  # meets the floor
@@ -58,10 +59,22 @@ def test_iterating_in_the_kernel_matches_iterating_in_numpy(n_rows, width, n_clu
         assert_allclose(part, expected, rtol=10 * TOLERANCE[dtype], atol=10 * TOLERANCE[dtype])
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(("n_rows", "n_clusters"), [(150, 41), (2200, 131)])  # the second by BLAS
+@pytest.mark.parametrize("n_observations", [30, 3000])  # the second leaves each row to one cluster
+def test_many_clusters_of_wide_rows_match_the_twin(dtype, n_rows, n_clusters, n_observations):
+    rows, family = problem(n_rows, 200, 1, dtype)[0], KullbackLeibler(n_observations)
+    mixture = Mixture(np.full(n_clusters, 1 / n_clusters), (rows[:n_clusters] + 1 / 200) / 2.0)
+    mixture = mixture._replace(means=mixture.means.astype(np.float64))
+    found = Features.of(rows, Threads(1)).expect(*mixture.take(None), family)
+    for ours, theirs in zip(found, twins.em_step(rows, *mixture.linear_form(family)), strict=True):
+        assert_allclose(ours[0], theirs, rtol=10 * TOLERANCE[dtype], atol=TOLERANCE[dtype] / 100)
+
+
 @given(st.integers(1, 300), st.integers(1, 40), st.integers(1, 9))
 def test_the_bic_step_matches_its_twin(n_rows, width, n_clusters):
     rows, slopes, intercepts = problem(n_rows, width, n_clusters, "f8")
-    law, panels = (np.exp(-slopes[0] / 30), intercepts[0], 20), Features.of(rows, Threads(1)).panels
+    law, panels = (np.exp(-slopes[0] / 30), intercepts[0], 20), panels_of(rows)
     shares, sums = np.empty((n_clusters, panels.size // width)), np.empty((n_clusters, width))
     likelihood = kernels(rows.dtype).bic_step(panels, n_rows, *law, shares, sums)
     found = shares[:, :n_rows], sums, likelihood
@@ -81,8 +94,9 @@ def test_exp_and_log_hold_over_their_whole_range(dtype, rtol):
 
 
 @pytest.mark.parametrize("n_models", [1, 9])
-def test_threads_change_no_bit(n_models):
-    rows, slopes, intercepts = problem(120_000, 32, 8, "f4", n_models)
+@pytest.mark.parametrize("shape", [(120_000, 32, 8), (5000, 200, 5), (2500, 200, 130)])
+def test_threads_change_no_bit(n_models, shape):
+    rows, slopes, intercepts = problem(*shape, "f4", n_models)
     with Threads(3) as threads:
         many = Features.of(rows, threads).statistics(slopes, intercepts)
     one = Features.of(rows, Threads(1)).statistics(slopes, intercepts)

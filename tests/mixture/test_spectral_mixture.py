@@ -212,3 +212,17 @@ def test_partial_fit_reaches_the_batch_fit():
     assert_allclose(stream.spectra_[order], whole.spectra_, atol=0.01)
     assert np.abs(stream.weights_[order] - whole.weights_).max() < 0.015 < start
     assert ari(stream.predict(X), whole.labels_) > 0.99
+
+
+@pytest.mark.parametrize("shape", [(64,), (500,), (2, 64)])
+@pytest.mark.parametrize("likelihood", ["kl", "whittle"])
+def test_one_series_is_predicted_and_checked_as_a_batch_is(shape, likelihood):
+    X = np.random.default_rng(0).normal(size=(1100, *shape))
+    model = SpectralMixture(3, likelihood=likelihood, n_init=1, tol=0.1).fit(X)
+    for some in (X[:1], X[:3].astype("f4")):
+        assert_allclose(model.predict_proba(some), model.predict_proba(X)[: len(some)], atol=1e-3)
+    assert_array_equal(model.predict(X[5:6]), model.labels_[5:6])
+    with pytest.raises(ValueError, match="constant series in rows 0"):
+        model.predict(0 * X[:1])
+    with pytest.raises(ValueError, match=r"features|fitted to"):
+        model.predict(X[:1, ..., 1:])

@@ -123,9 +123,9 @@ def test_sorting_any_layout_finds_the_same_spikes(data, n_channels, extra, rate)
 
 FUNCTIONS = {
     "slowness": (fdem.slowness, {"axis": -1, "n_threads": 1}),
-    "sliding": (fdem.sliding_slowness, {"window": 3, "axis": 0}),
+    "sliding": (fdem.sliding_slowness, {"window": 3, "axis": 0, "out": None}),
     "stream": (lambda x, window: fdem.SlownessStream(window).push(x), {"window": 3}),
-    "periodogram": (fdem.periodogram, {"n_threads": 2}),
+    "periodogram": (fdem.periodogram, {"n_threads": 2, "axis": -1, "out": None}),
     "open": (fdem.open_recording, {"sampling_rate": 3e4, "n_channels": None, "dtype": None}),
     "load": (fdem.load, {}),
     "online": (fdem.OnlineSorter, {}),

@@ -120,7 +120,7 @@ def test_the_stubs_match_the_kernels():
     declared = {
         node.name: [argument.arg for argument in node.args.args[1:]]
         for node in stubs
-        if isinstance(node, ast.FunctionDef)
+        if isinstance(node, ast.FunctionDef) and not node.name.startswith("_")
     }
     compiled = {
         name: list(thing.__code__.co_varnames[: thing.__code__.co_argcount])

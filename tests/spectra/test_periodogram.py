@@ -7,35 +7,105 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fdem
 from fdem._kernels import kernels
-from fdem._spectra.direct import direct_pmf
-from fdem._spectra.fast import fast_pmf, radices
+from fdem._spectra import plans
 from fdem._spectra.fftw import fftw_pmf
 
 pytestmark = pytest.mark.usefixtures("target")
-SHORT_AND_LONG = pytest.mark.parametrize("n_times", [20, 1000, 1001])
+SHORT_AND_LONG = pytest.mark.parametrize("n_times", [20, 1000, 1009, 9000])
 
 
 def noise(*shape):
     return np.random.default_rng(sum(shape)).standard_normal(shape)
 
 
-@pytest.mark.parametrize("transform", [direct_pmf, fftw_pmf])
-@pytest.mark.parametrize(("dtype", "atol"), [("f4", 2e-6), ("f8", 1e-13)])
-def test_both_transforms_match_the_twin_at_every_short_length(transform, dtype, atol):
-    for n_times in range(2, 70):
-        X = noise(67, 2, n_times).astype(dtype)
-        pmf = np.empty((67, 2, n_times // 2), dtype)
-        transform(X, pmf)
-        assert_allclose(pmf, twins.periodogram(X), atol=atol)
+REALS = pytest.mark.parametrize(("dtype", "rtol"), [("f4", 2e-5), ("f8", 1e-12)])
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [("f4", 1e-5), ("f8", 1e-12)])
-def test_the_fast_transform_matches_the_twin_at_the_lengths_that_it_takes(dtype, rtol):
-    for n_times in [*filter(radices, range(4, 800)), 4802, 6250, 8192]:
-        X = noise(19, 1 + n_times % 3, n_times).astype(dtype)
-        pmf = np.empty((*X.shape[:2], n_times // 2), dtype)
-        fast_pmf(X, pmf)
-        assert_allclose(pmf, twins.periodogram(X), rtol=rtol, atol=rtol / n_times)
+def check_plan(make, n_times, sides, dtype, rtol):
+    X, kernel = noise(19, n_times).astype(dtype) + 3, kernels(np.dtype(dtype))
+    pmf = np.full((19, 1, n_times // 2), np.nan, dtype)
+    assert kernel.periodograms(X, make(kernel, n_times, *sides), 0, np.inf, pmf) == []
+    assert_allclose(pmf[:, 0], twins.periodogram(X), rtol=rtol, atol=rtol / n_times)
+
+
+@REALS
+def test_the_transform_across_series_matches_the_twin(dtype, rtol):
+    for n_times in [*range(2, 150), 293, 365, 1001, 2 * 11 * 11 * 13, 4802, 6250, 8192]:
+        check_plan(plans.across_series, n_times, (), dtype, rtol)
+
+
+@REALS
+@given(st.integers(30, 150), st.integers(2, 70))
+def test_any_grid_matches_the_twin(dtype, rtol, height, width):
+    check_plan(plans.grid, height * width, (height, width), dtype, rtol)
+
+
+@REALS
+@given(st.integers(1, 7), st.integers(1, 7), st.integers(0, 300))
+def test_any_chirp_matches_the_twin(dtype, rtol, down, along, short):
+    size = 256 * down * along
+    for n_times in (
+        size - 2 * short,
+        2 * (size // 3 - short) - 1,
+    ):  # the longest that fit, and less
+        if n_times >= 64:
+            check_plan(plans.chirp_grid, n_times, (16 * down, 16 * along), dtype, rtol)
+
+
+@REALS
+@pytest.mark.parametrize("n_times", [30, 45])
+def test_fftw_matches_the_twin(dtype, rtol, n_times):
+    X, pmf = noise(3, 2, n_times).astype(dtype), np.empty((3, 2, n_times // 2), dtype)
+    fftw_pmf(X, pmf)
+    assert_allclose(pmf, twins.periodogram(X), atol=rtol)
+
+
+def test_a_series_of_millions_goes_to_fftw_and_is_checked_as_any_other():
+    X = np.tile(np.float32([[1, 0, -1, 0], [2, 2, 2, 2]]), 1 << 19)
+    assert plans.plan_for(kernels(X.dtype), 1, X.shape[1]) is None
+    frequencies, pmf = fdem.periodogram(X[0] * np.float32(1e30))
+    assert pmf[frequencies == 0.25] == pytest.approx(1)
+    with pytest.raises(ValueError, match="constant series in rows 1"):
+        fdem.periodogram(X)
+
+
+def test_a_plan_refuses_tables_that_would_lead_it_astray():
+    kernel = kernels(np.dtype("f8"))
+    tables = np.arange(4, dtype="i4"), np.ones(4), np.ones((4, 2)), np.ones(0)
+    assert kernel.Transform(np.int32([[4, 0, 0, 1, 1, 1, 0]]), *tables).length == 4
+    with pytest.raises(ValueError, match="shapes disagree"):
+        kernel.Transform(np.int32([[4, 0, 1, 1, 1, 1, 0]]), *tables)
+
+
+@given(
+    st.integers(1, 35),
+    st.integers(64, 3000) | st.integers(3000, 50_000),
+    st.sampled_from(["f4", "f8", "i2"]),
+    st.sampled_from([np.ascontiguousarray, np.asfortranarray, np.flip, lambda X: X[:, ::2]]),
+)
+def test_any_length_matches_the_twin_and_any_layout_gives_the_same_bits(n, n_times, dtype, lay):
+    X = lay((100 * noise(min(n, 1 + 400_000 // n_times), n_times)).astype(dtype))
+    pmf = fdem.periodogram(X)[1]
+    assert_allclose(pmf, twins.periodogram(X), rtol=1e-4, atol=1e-5 / n_times)
+    assert_array_equal(pmf, fdem.periodogram(X.copy(order="C"))[1])
+
+
+@pytest.mark.parametrize("shape", [(40,), (40, 21), (21, 40, 3), (40, 5, 3), (1100, 1000)])
+@pytest.mark.parametrize("order", "CF")
+def test_axis_and_out(shape, order):
+    X, axis = noise(*shape), int(np.argmax(shape))
+    expected = np.moveaxis(twins.periodogram(np.moveaxis(X, axis, -1)), -1, axis)
+    frequencies, pmf = fdem.periodogram(X, axis=axis - X.ndim)
+    assert_allclose(pmf, expected, atol=1e-14)
+    assert len(frequencies) == pmf.shape[axis]
+    out = np.empty(expected.shape, order=order)
+    assert fdem.periodogram(X, axis=axis, out=out)[1] is out
+    assert_array_equal(out, pmf)
+
+
+def test_changing_the_frequencies_changes_no_later_ones():
+    fdem.periodogram(noise(8))[0][:] = 0
+    assert_array_equal(fdem.periodogram(noise(8))[0], [0.125, 0.25, 0.375, 0.5])
 
 
 @given(
@@ -78,8 +148,8 @@ def test_a_long_prime_length_leaves_its_input_alone():
     assert_array_equal(X, before)
 
 
-@SHORT_AND_LONG
-def test_a_series_gets_the_same_bits_in_any_company(n_times):
+@pytest.mark.parametrize("n_times", [20, 1000, 1001, 1009, 9000])
+def test_threads_and_the_size_of_a_batch_change_no_bit(n_times):
     X = noise(3_000_000 // n_times, n_times).astype(np.float32)
     whole = fdem.periodogram(X, n_threads=1)[1]
     assert_array_equal(fdem.periodogram(X, n_threads=3)[1], whole)
@@ -104,9 +174,3 @@ def test_a_dead_channel_just_has_no_mass():
 def test_bad_shapes_are_refused(shape):
     with pytest.raises(ValueError, match="must have shape"):
         fdem.periodogram(np.ones(shape))
-
-
-@given(st.lists(st.sampled_from([0.0, 1.0, 2.0, 3.0, np.nan]), max_size=5))
-def test_the_range_check_matches_numpy(values):
-    values = np.array(values)
-    assert kernels(values.dtype).all_between(values, 0, 3) == ((values > 0) & (values < 3)).all()

@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -162,6 +163,51 @@ def test_the_stream_equals_the_one_shot_call(window, sizes, channels, dtype):
         parts.append(stream.push(chunk))
         chunk[:] = 0  # acquisition reuses its buffer
     assert_array_equal(np.concatenate(parts), fdem.sliding_slowness(x, window), strict=True)
+
+
+@given(
+    st.integers(3, 700) | st.integers(3000, 40_000),
+    st.integers(1, 20),
+    st.sampled_from(["f4", "f8", "i2"]),
+)
+def test_whole_series_match_the_twin_and_give_the_same_bits_in_any_layout(n_times, n, dtype):
+    X = (100 * noise(n, n_times) + np.arange(n_times) / 2).astype(dtype)
+    values = fdem.slowness(X)
+    assert_allclose(values, twins.sliding_slowness(X, n_times, 1)[:, 0], rtol=1e-5, atol=1e-7)
+    assert_array_equal(fdem.slowness(np.asfortranarray(X)), values)
+    assert fdem.slowness(X[-1]) == values[-1]
+
+
+@pytest.mark.parametrize("at", [0, 128, 129, 4999])
+def test_whole_series_with_an_outlier_an_offset_a_gap_or_no_change(at):
+    X = noise(5, 5000, dtype=np.float32)
+    X[0, at], X[1], X[2, at], X[3, at], X[4] = 1e10, X[1] + 1e4, np.nan, np.inf, 0.1
+    values = fdem.slowness(X)
+    assert_allclose(values[:2], twins.sliding_slowness(X[:2], 5000, 1)[:, 0], rtol=1e-5)
+    assert np.isnan(values[2:]).all()
+
+
+@given(st.integers(200, 6000), st.floats(0, 20), st.integers(1, 3), st.sampled_from(["f4", "i2"]))
+def test_a_few_laps_of_a_long_window_give_the_bits_of_full_lanes(window, laps, channels, dtype):
+    x = (100 * noise(window + int(laps * window), 16)).astype(dtype)
+    expected = fdem.sliding_slowness(x, window)[:, :channels]
+    assert_array_equal(fdem.sliding_slowness(x[:, :channels].copy(), window), expected)
+
+
+@pytest.mark.parametrize("window", [5, 700])
+def test_the_stream_goes_on_after_long_chunks_a_copy_and_a_change_of_target(window, monkeypatch):
+    sizes = [1] * 900 + [20_000, 1, 30, 9000, 9000, 7] + [400] * 40
+    x, stream = noise(sum(sizes), 2, dtype=np.float32), fdem.SlownessStream(window)
+    x[25_000] = np.nan
+    expected, parts = fdem.sliding_slowness(x, window), []
+    *chunks, last = np.split(x, np.cumsum(sizes)[:-1])
+    for i, chunk in enumerate(chunks):
+        parts.append(stream.push(chunk))
+        stream = pickle.loads(pickle.dumps(stream)) if i % 100 == 0 else stream
+    assert_array_equal(np.concatenate(parts), expected[:-400])
+    assert len(pickle.dumps(stream)) < 50_000 + 100 * window
+    monkeypatch.setenv("FDEM_SIMD", "baseline")
+    assert_allclose(stream.push(last), expected[-400:], rtol=1e-4)
 
 
 def test_a_refused_chunk_leaves_the_stream_whole():

@@ -1,14 +1,12 @@
 """Every template's product with the traces, at every time."""
 
-from functools import lru_cache
-
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
 from ..._kernels import kernels
 from ..._kernels.arrays import FLOAT32, aligned_empty
-from ..._spectra.fast import fft_plan
+from ..._spectra.transforms import transform
 from ..preprocessing.filter_bank import FilterBank
 
 _MOST_LENGTHS = 8  # of a template in a transform; longer ones waste less, but leave the cache
@@ -30,13 +28,9 @@ class Scorer:
             self._responses[size] = np.concatenate([spectra.real, spectra.imag], 2, responses)
         channels, n_channels, spatial, _, ranks = filters
         out = aligned_empty((len(ranks), x.shape[1] - length), FLOAT32)
-        kernels(FLOAT32).template_scores(
-            x, channels, n_channels, spatial, self._responses[size], ranks, *_plan(size), out
+        kernel = kernels(FLOAT32)
+        plan = transform(kernel, size, is_real=False)
+        kernel.template_scores(
+            x, channels, n_channels, spatial, self._responses[size], ranks, plan, out
         )
         return out
-
-
-@lru_cache(maxsize=8)
-def _plan(size: int) -> tuple[NDArray, NDArray, NDArray]:
-    radices, places, turns = fft_plan(2 * size, FLOAT32)
-    return radices, np.stack([places[0], places[0, -np.arange(size)]]), turns
