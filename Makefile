@@ -5,7 +5,7 @@ BIN := .venv/bin
 lint: export PATH := $(abspath $(BIN)):$(PATH)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test test-all lint docs figures bench peers fuzz sanitize installs oldest emulate clean
+.PHONY: demo test test-all lint docs figures bench peers fuzz sanitize installs oldest emulate phy clean
 
 demo: .venv/built
 	$(BIN)/fdem demo
@@ -41,7 +41,7 @@ fuzz: .venv/group-test
 sanitize: .venv/group-test .venv/extras
 	PYTHON=$(abspath $(BIN))/python .ci/sanitize
 
-installs oldest emulate: .venv/built
+installs oldest emulate phy: .venv/built
 	PYTHON=$(abspath $(BIN))/python .ci/$@
 
 clean:
@@ -58,7 +58,7 @@ $(BIN)/pip:
 
 # By name, the project counts as installed, and is not compiled again.
 .venv/extras: .venv/built
-	$(BIN)/pip install --quiet 'fdem-spectral[ephys,nwb,parquet,dask,examples]'
+	$(BIN)/pip install --quiet 'fdem-spectral[ephys,nwb,pynapple,parquet,dask,examples]'
 	@touch $@
 
 .venv/group-%: .venv/built

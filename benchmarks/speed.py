@@ -73,7 +73,7 @@ SWEEP_TARGETS = {
     "periodograms, Fortran order": (4, 2),
 }
 # The least share of the machine's limit.
-SHARE_TARGETS = {"slowness.*out=": 0.7, "EM.* x 32, K = 8": 0.6}
+SHARE_TARGETS = [("slowness.*out=", "copy", 0.7), ("EM.* x 32, K = 8", "FMA", 0.6)]
 SHOWN = (
     "slowness, window 55, (1|32) x float32|periodograms.* x (64|1024)|periodograms, 48"
     "|EM.*32, K = 8|K in.*same|whitening|template|filter|sort"
@@ -142,10 +142,10 @@ def misses(table):
             if sweep["target"] != "baseline" and sweep[kind] < least:
                 yield f"{sweep['sweep']}, {sweep['target']}: {kind} {sweep[kind]:.2f} < {least}"
     for cell in (cell for cell in table.cells if not cell["sweep"]):
-        for work, least in SHARE_TARGETS.items():
+        for work, limit, least in SHARE_TARGETS:
             is_main = (cell["threads"], cell["target"]) == (1, table.targets[0])
-            if is_main and re.match(work, cell["work"]) and cell["share_of_limit"] < least:
-                yield f"{cell['work']}: {cell['share_of_limit']:.0%} of the limit, for {least:.0%}"
+            if is_main and re.match(work, cell["work"]) and cell["shares"][limit] < least:
+                yield f"{cell['work']}: {cell['shares'][limit]:.0%} of {limit}, for {least:.0%}"
         ratios = {name: seconds / cell["seconds"] for name, seconds in cell["others"].items()}
         ratios |= {None: cell["ratio"], "one thread": cell["speed_up"]}
         for work, threads, against, least in TARGETS:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._slowness import sliding_slowness, slowness
     from ._slowness_stream import SlownessStream
     from ._sorter.api import detect_spikes, sort_spikes
+    from ._sorter.check import Check, check_sorting
     from ._sorter.core.motion import Motion
     from ._sorter.online import LiveSpikes, OnlineSorter
     from ._sorter.plugin import register_sorter
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Check",
     "LiveSpikes",
     "Motion",
     "OnlineSorter",
@@ -41,6 +43,7 @@ __all__ = [
     "Spikes",
     "States",
     "Tracks",
+    "check_sorting",
     "detect_spikes",
     "find_states",
     "load",
@@ -57,6 +60,7 @@ __all__ = [
 
 # Names load on first use: scikit-learn and SciPy take a second to import.
 _MODULES = {
+    "Check": "_sorter.check",
     "LiveSpikes": "_sorter.online",
     "Motion": "_sorter.core.motion",
     "OnlineSorter": "_sorter.online",
@@ -69,6 +73,7 @@ _MODULES = {
     "Spikes": "_sorter.results.spikes",
     "States": "_states.result",
     "Tracks": "_sorter.tracks",
+    "check_sorting": "_sorter.check",
     "detect_spikes": "_sorter.api",
     "find_states": "_states.api",
     "load": "_loading",

@@ -44,6 +44,11 @@ def save(folder: str | os.PathLike, saved: Saved, overwrite: bool) -> None:
         warn_of_leftovers(tables + mark_leftovers(path.parent, saved.arrays))
 
 
+def folder_of(path: str | os.PathLike) -> Path:
+    """A result is named by its folder, or by the file in it."""
+    return Path(path).parent if Path(path).is_file() else Path(path)
+
+
 def _checksums(path: Path) -> dict[str, int]:
     try:
         with zipfile.ZipFile(path) as archive:

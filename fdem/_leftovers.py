@@ -21,7 +21,7 @@ def mark_of(export: Path) -> Path:
 def mark_leftovers(folder: Path, arrays: Mapping[str, NDArray]) -> list[Path]:
     """Mark the exports in `folder` that hold other spikes than these saved arrays."""
     phy, nwb = (folder / name for name in EXPORT_NAMES.values())
-    found = [(phy, _phy_holds)] * (phy / "params.py").is_file() + [(nwb, _nwb_holds)] * nwb.exists()
+    found = [(phy, phy_holds)] * (phy / "params.py").is_file() + [(nwb, _nwb_holds)] * nwb.exists()
     leftovers = [export for export, holds in found if not _is_of(export, holds, arrays)]
     for export, _ in found:
         with suppress(OSError):  # the warning still says it
@@ -50,10 +50,10 @@ def _is_of(export: Path, holds: Callable[..., bool], arrays: Mapping[str, NDArra
         return False
 
 
-def _phy_holds(folder: Path, times: NDArray, labels: NDArray) -> bool:
+def phy_holds(folder: Path, times: NDArray, labels: NDArray) -> bool:
     """Curation changes neither of these files."""
     return all(
-        np.array_equal(np.load(folder / f"spike_{name}.npy", mmap_mode="r"), column)
+        np.array_equal(np.load(folder / f"spike_{name}.npy", mmap_mode="r").ravel(), column)
         for name, column in [("times", times), ("templates", labels)]
     )
 

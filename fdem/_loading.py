@@ -32,6 +32,11 @@ def load(
     ValueError
         If the file is damaged, or in a newer format than this version reads.
 
+    Warns
+    -----
+    UserWarning
+        If a sorting's ``phy`` folder beside it has been curated. See `Sorting.curate`.
+
     Examples
     --------
     >>> X = np.random.default_rng(0).normal(size=(60, 128))
@@ -40,7 +45,12 @@ def load(
     >>> fdem.load("model").predict(X[38:42])
     array([0, 0, 1, 1])
     """
-    return _archive.load(folder, _restore)
+    result = _archive.load(folder, _restore)
+    if type(result).__name__ == "Sorting":
+        from ._sorter.review.curations import warn_if_curated
+
+        warn_if_curated(result, _archive.folder_of(folder))
+    return result
 
 
 def _restore(saved: _archive.Saved) -> Any:

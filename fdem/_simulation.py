@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import linear_sum_assignment
 
-from ._sorter.core.indexing import pairs_within
-from ._threads import spans
+from ._sorter.core.agreement import agreement
 
 _NOISE_SD = 10.0
 _PITCH_UM = 25.0
@@ -180,30 +178,5 @@ def accuracies(
     true_times: NDArray, true_labels: NDArray, times: NDArray, labels: NDArray, slack: float
 ) -> tuple[NDArray, NDArray]:
     """For each true unit, hits / (hits + misses + false spikes), and its partner's label or -1."""
-    kept = np.flatnonzero(labels >= 0)[np.argsort(times[labels >= 0], kind="stable")]
-    times, labels = times[kept], labels[kept].astype(np.int64)
-    n_true, n_found = np.bincount(true_labels), np.bincount(labels)
-    # A spike counts once for each unit that is near it, whichever side it is on.
-    hits = np.minimum(
-        _n_near(true_times, true_labels, times, labels, slack),
-        _n_near(times, labels, true_times, true_labels, slack).T,
-    )
-    agreement = hits / np.maximum(n_true[:, None] + n_found - hits, 1)
-    rows, columns = linear_sum_assignment(agreement, maximize=True)
-    accuracy, partners = np.zeros(len(n_true)), np.full(len(n_true), -1)
-    accuracy[rows], partners[rows] = agreement[rows, columns], columns
-    return accuracy, partners
-
-
-def _n_near(
-    times: NDArray, labels: NDArray, others: NDArray, other_labels: NDArray, slack: float
-) -> NDArray:
-    """(labels, other labels): how many of the one's times have one of the other's within slack."""
-    counts = np.zeros((labels.max(initial=-1) + 1, other_labels.max(initial=-1) + 1))
-    order = np.argsort(others, kind="stable")
-    others, other_labels, width = others[order], other_labels[order], max(counts.shape[1], 1)
-    for some in spans(len(times), 1 << 18):
-        i, j = pairs_within(times[some], others, -slack, slack)
-        spikes, units = np.divmod(np.unique(i * width + other_labels[j]), width)
-        np.add.at(counts, (labels[some][spikes], units), 1)
-    return counts
+    found = agreement(true_times, true_labels, times, labels, slack)
+    return found.accuracy, found.partners

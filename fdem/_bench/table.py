@@ -37,6 +37,7 @@ class Table:
                 "ratio": times.peers[peer] / seconds if peer else None,
                 "limit": limit,
                 "share_of_limit": shares[limit] if limit else None,
+                "shares": shares,
                 "others": times.peers | times.yardsticks,
             }
             self.cells.append(cell)

@@ -1,8 +1,10 @@
 """The commands and their flags."""
 
 import argparse
+import re
+import sys
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 
@@ -22,10 +24,21 @@ FLAG_OF_OPTION = {
     "stream_name": "--stream",
     "n_threads": "--threads",
     "random_state": "--seed",
+    "start_s": "--start",
+    "stop_s": "--stop",
 }
+_EXPORTS = ("phy", "nwb")
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """--export takes each format that follows it, and still leaves a file's name alone."""
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            follows = words[-2:-1] == ["--export"] and word in _EXPORTS
+            words += ["--export", word] if follows else [word]
+        return super().parse_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"fdem: error: {message}; see '{self.prog} --help'\n")
 
@@ -53,11 +66,44 @@ def parser() -> argparse.ArgumentParser:
         _add_detection(each)
         _add_method(each)
         _add_output(each, required=True)
-    detect.set_defaults(seed=0, motion="auto", reuse=None, export=[], report=False)
+    detect.set_defaults(seed=0, motion="auto", reuse=None, export=[], subject=[], report=False)
     add = sort.add_argument
     add("--motion", choices=["auto", "off"], default="auto", help="follow drift; default: auto")
     add("--reuse", type=Path, metavar="FOLDER", help="find the units of this earlier result")
-    add("--export", choices=["phy", "nwb"], action="append", default=[], help="also write this")
+    add(
+        "--export", choices=_EXPORTS, action="append", default=[], help="also write either, or both"
+    )
+
+    check = command("check", "check", "sort again with known spikes added, to measure the accuracy")
+    curate = command(
+        "curate", "saved", "bring in a curation from phy, the report or SpikeInterface"
+    )
+    export = command("export", "saved", "write a saved sorting for phy or NWB")
+    report = command("report", "saved", "write the report of a saved result")
+    for each in (check, curate, export, report):
+        each.add_argument("folder", type=Path, metavar="FOLDER", help="of the result")
+        each.add_argument(
+            "--source", nargs="+", type=Path, metavar="FILE", help="the recording, if it has moved"
+        )
+    add = curate.add_argument
+    add(
+        "--from",
+        dest="curation",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="phy folder, or JSON",
+    )
+    _add_output(curate, required=True)
+    export.add_argument("formats", nargs="+", choices=_EXPORTS, help="either, or both")
+    for each in (check, export, report):
+        each.add_argument("--out", type=Path, metavar="FOLDER", help="default: that of the result")
+        each.add_argument("--overwrite", action="store_true", help="replace what it wrote before")
+    for each in (sort, export):
+        each.add_argument(
+            "--subject", type=_key_and_value, action="extend", nargs="+", default=[],
+            metavar="KEY=VALUE", help="for NWB, as subject_id=m12 sex=F age=P90D",
+        )  # fmt: skip
 
     match = command("match", "match", "link the units of sortings that were made apart")
     match.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="in order of time")
@@ -72,21 +118,21 @@ def parser() -> argparse.ArgumentParser:
     _add_output(states, required=True)
     for each in (detect, sort, states):
         each.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    for each in (demo, sort, match, states):
+    for each in (demo, sort, curate, match, states):
         each.add_argument("--no-report", dest="report", action="store_false", help="no report.html")
 
     cluster = command("cluster", "cluster", "cluster the series in a table by their spectra")
     _add_clustering(cluster)
     _add_output(cluster, required=True)
     _add_table(cluster)
-    for each in (sort, cluster):
+    for each in (sort, check, cluster):
         each.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    for each in (demo, detect, sort, states, cluster):
+    for each in (demo, detect, sort, check, export, states, cluster):
         each.add_argument("--threads", type=int, metavar="N", help="default: every core")
 
     bench = command("bench", "bench", "time fdem beside whichever peers are installed")
     bench.add_argument("--json", action="store_true", help="print JSON, not a table")
-    info = command("info", "info", "say how a recording is read; or show the version and threads")
+    info = command("info", "info", "describe a recording or a saved result; or show the version")
     _add_recording(info, "*")
     for each in (detect, sort, info):
         each.add_argument(
@@ -107,7 +153,24 @@ def _add_recording(command: argparse.ArgumentParser, n_files: str) -> None:
 
 def _add_detection(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--exclude", type=int, nargs="+", default=[], metavar="N", help="channels to leave out")
+    add("--start", type=float, metavar="S", help="begin at this second")
+    add("--stop", type=float, metavar="S", help="end at this second")
+    add("--shank", type=int, metavar="N", help="only this shank, counted from 0")
+    add(
+        "--exclude",
+        type=_channels,
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="channels to leave out, as 7 or 30-119",
+    )
+    add("--gain", type=float, metavar="UV", help="microvolts in one count")
+    add(
+        "--events",
+        nargs="*",
+        metavar="LINE",
+        help="write these digital lines' edges; or those of all",
+    )
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="pass band, in Hz")
     add("--tolerance", type=float, metavar="X", help="slowness limit of the paper's method")
 
@@ -153,6 +216,25 @@ def _add_table(command: argparse.ArgumentParser) -> None:
     add("--separator", metavar="MARK", help="a character, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     add("--missing", action="append", default=[], metavar="MARK", help="another mark of a gap")
+
+
+def _channels(text: str) -> list[int]:
+    channels: list[int] = []
+    for part in text.strip(",").split(","):
+        found = re.fullmatch(r"([0-9]{1,6})(?:-([0-9]{1,6}))?", part)
+        if not found or (last := int(found[2] or found[1])) < int(found[1]):
+            raise argparse.ArgumentTypeError(
+                f"give a channel or a rising range, as 30-119, not {part!r}"
+            )
+        channels += range(int(found[1]), last + 1)
+    return channels
+
+
+def _key_and_value(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals and value):
+        raise argparse.ArgumentTypeError(f"give KEY=VALUE, as sex=F, not {text!r}")
+    return key, value
 
 
 def _count_or_auto(text: str) -> int | str:

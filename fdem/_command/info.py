@@ -2,26 +2,36 @@
 
 import platform
 from argparse import Namespace
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
 from .. import __version__
+from .._archive import FILE_NAME, is_archive
+from .._archive import load as load_archive
+from .._atomic import is_ours
 from .._checks import listing
 from .._io.opening import open_recording
 from .._io.probes import groups_given, in_micrometres, read_probe
 from .._io.recording import Recording
+from .._io.shanks import shanks_of
+from .._io.vendors.catalogue import recognise
 from .._kernels import available_targets, target
+from .._loading import load
 from .._threads import default_threads
 
 
 def run(arguments: Namespace) -> None:
-    facts = (
-        _of_recording(named_recording(arguments), arguments.probe)
-        if arguments.files
-        else _of_fdem()
-    )
+    if len(arguments.files) == 1 and _is_saved(path := arguments.files[0]):
+        facts = _of_result(path)
+        if path.is_dir() and recognise(path):  # it was saved beside its recording
+            facts = _of_recording(named_recording(arguments), arguments.probe) | facts
+    elif arguments.files:
+        facts = _of_recording(named_recording(arguments), arguments.probe)
+    else:
+        facts = _of_fdem()
     for name, fact in facts.items():
         if fact:
             print(f"{name:15}{fact}")
@@ -36,6 +46,30 @@ def named_recording(arguments: Namespace) -> Recording:
         format_name=arguments.format,
         stream_name=arguments.stream,
     )
+
+
+def _is_saved(path: Path) -> bool:
+    return is_ours(path / FILE_NAME if path.is_dir() else path, is_archive)
+
+
+def _of_result(path: Path) -> dict[str, object]:
+    result, saved = load(path), load_archive(path, lambda saved: saved)
+    facts, source = saved.facts, saved.facts.get("source", {})
+    verdicts = Counter(saved.arrays["units"]["verdict"].tolist() if saved.kind == "Sorting" else ())
+    part, events = source.get("part"), saved.under("events/").values()
+    options = {k: v for k, v in facts.get("parameters", {}).items() if np.isscalar(v)}
+    return {
+        "result": repr(result).strip("<>"),
+        "saved by": f"fdem {facts['fdem_version']}, in format {facts['format_version']}",
+        "verdicts": ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()),
+        "recording": listing((source.get("opened_with") or {}).get("path", [])),
+        "part of it": part and f"samples {part['start']} to {part['stop']}",
+        "events": ", ".join(
+            f"{n} ({len(e)})" for n, e in zip(facts.get("lines", ()), events, strict=True)
+        ),
+        "options": ", ".join(f"{k}={v!s}" for k, v in options.items() if k != "fdem_version"),
+        "notes": " ".join(facts.get("notes", ())),
+    }
 
 
 def _of_fdem() -> dict[str, object]:
@@ -64,7 +98,7 @@ def _of_recording(recording: Recording, probe: Path | None) -> dict[str, object]
         extent = ", ".join(f"{name} from {a.min():g} to {a.max():g}" for name, a in axes) + " um"
     unused = dict.fromkeys(np.flatnonzero(~placed).tolist(), "not on the probe") | dict(unused)
     reasons = {why: sorted(c for c in unused if unused[c] == why) for why in unused.values()}
-    gain = "not stated"
+    gain, shanks = "not stated", shanks_of(positions, groups)
     if gains is not None and np.isfinite(gains).any():
         ends = dict.fromkeys(f"{end:.9g}" for end in (np.nanmin(gains), np.nanmax(gains)))
         gain = " to ".join(ends) + " uV a count"
@@ -80,7 +114,7 @@ def _of_recording(recording: Recording, probe: Path | None) -> dict[str, object]
         "channels": f"{recording.n_channels} x {recording.dtype}",
         "their names": listing(origin.channel_names),
         "left out": "; ".join(f"{listing(channels)} ({why})" for why, channels in reasons.items()),
-        "shanks": "not stated" if groups is None else len(set(groups[placed])),
+        "shanks": "not stated" if shanks is None else len(set(shanks[placed])),
         "positions": extent,
         "gain": gain,
     }

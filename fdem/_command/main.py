@@ -43,4 +43,5 @@ def _complain(message: str) -> None:
     """The library names its options; a user of the command knows them as flags."""
     option = rf"(?<![\w/.-])({'|'.join(FLAG_OF_OPTION)})(?![\w/-]|\.\w)"
     message = re.sub(option, lambda match: FLAG_OF_OPTION[match[1]], message)
+    message = message.replace("give it as source", "give it with --source")
     print("fdem:", " ".join(message.splitlines()), file=sys.stderr)

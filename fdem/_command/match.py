@@ -35,5 +35,7 @@ def _report(tracks: Tracks, folders: list[Path]) -> str:
     from .._report.tracks import tracks_report  # Matplotlib is slow to import
 
     return tracks_report(
-        tracks, [folder.absolute().name for folder in folders], map(opened, folders)
+        tracks,
+        [folder.absolute().name for folder in folders],
+        (opened(folder, warns=False) for folder in folders),
     )

@@ -28,17 +28,22 @@ from .._leftovers import mark_leftovers, mark_of, warn_of_leftovers
 from .._threads import spans
 
 REPORT = "report.html"
+_PAGE = rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys'
 # How each file starts. The first four each mark a whole result, so they are the first to go and
 # the last to come.
 _STARTS = {
-    "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?\n",
+    "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?(,clock_s)?\n",
     "labels.csv": rb"name,cluster(,probability_\d+)+\n",
     "states.csv": rb"start,stop,state,start_s,stop_s\n",
     "cells.csv": rb"session,unit,cell,probability\n",
     "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+)?\n",
+    "events.csv": rb"line,sample,time_s,clock_s\n",
+    "check.csv": rb"like_unit,snr,accuracy,recall,precision\n",
+    "stability.csv": rb"unit,stability\n",
+    "check.html": _PAGE,
     "spectra.csv": rb"frequency,period_[^,\n]+(,cluster_\d+)+\n",
     "skipped.csv": rb"name,reason\n",
-    REPORT: rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys',
+    REPORT: _PAGE,
 }
 
 
@@ -89,12 +94,7 @@ class Output:
             )
 
     def add_report(self, make: Callable[[], str]) -> None:
-        def write(path: Path) -> None:
-            page = make()
-            with atomic_write(path, self._overwrite, _is_result) as draft:
-                _write_text(draft, [page])
-
-        self.add(REPORT, write)
+        self.add(REPORT, lambda path: write_beside(path, [make()], self._overwrite))
 
     def close(self) -> None:
         """Tell of what was left from an earlier result, and fail if anything went wrong."""
@@ -121,6 +121,18 @@ class Output:
                 f"another run or program wrote to {taken} meanwhile, and its files are kept; "
                 f"this run's result is in {self.folder}"
             )
+
+
+def check_beside(path: Path, overwrite: bool) -> None:
+    check_replaceable(path, True, _is_result)
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; give another --out, or add --overwrite")
+
+
+def write_beside(path: Path, text: Iterable[str], overwrite: bool) -> None:
+    """One more file beside a result."""
+    with atomic_write(path, overwrite, _is_result) as draft:
+        _write_text(draft, text)
 
 
 def _new_folder_in(folder: Path) -> Path:
@@ -153,7 +165,10 @@ def csv_file(columns: Mapping[str, Sequence | NDArray]) -> Iterator[str]:
 
 
 def _cells(column: Sequence | NDArray) -> Iterable:
-    if not isinstance(column, np.ndarray):
+    if not isinstance(column, np.ndarray) or column.dtype.kind == "U":
         # A spreadsheet would run a name that starts like a formula.
         return ("'" + name if name.startswith(("=", "+", "-", "@")) else name for name in column)
-    return map("{:.12g}".format, column.tolist()) if column.dtype.kind == "f" else column.tolist()
+    if column.dtype.kind != "f":
+        return column.tolist()
+    # A clock that counts from 1970 needs more digits for its microseconds.
+    return map(("{:.16g}" if (np.abs(column) > 1e6).any() else "{:.12g}").format, column.tolist())

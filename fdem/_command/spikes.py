@@ -3,16 +3,21 @@
 import os
 import time
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
+from .._checks import listing, positive_number
 from .._io.recording import Recording
 from .._leftovers import EXPORT_NAMES
 from .._loading import load
 from .._sorter.exports.nwb import check_nwb
+from .._sorter.exports.nwb_session import checked_subject
 from .._sorter.exports.phy import check_phy
+from .._sorter.results.clock import Clock
 from .._sorter.results.spikes import SortedSpikes, Spikes
 from .._sorter.reuse import rerun
 from .._sorter.run import run as run_sorter
@@ -27,14 +32,12 @@ _CHECKS = {"phy": check_phy, "nwb": check_nwb}
 
 def run(arguments: Namespace) -> None:
     earlier = _earlier_sorting(arguments)
-    recording = named_recording(arguments)
-    output = Output(arguments.out, arguments.overwrite, file_names(arguments))
-    for name, check in ((EXPORT_NAMES[to], _CHECKS[to]) for to in arguments.export):
-        if os.path.lexists(arguments.out / name) and not arguments.overwrite:
-            raise FileExistsError(
-                f"{arguments.out / name} exists; give another --out, or add --overwrite"
-            )
-        check(arguments.out / name, arguments.overwrite)
+    recording = _chosen_part(named_recording(arguments), arguments)
+    names = ["events.csv"] * (arguments.events is not None) + file_names(arguments)
+    output = Output(arguments.out, arguments.overwrite, names)
+    check_exports(arguments.out, arguments.export, arguments)
+    if arguments.events is not None:
+        recording._edges = _chosen_lines(recording, arguments.events)
     started = time.perf_counter()
     with (
         client_of(arguments.scheduler) as client,
@@ -50,7 +53,8 @@ def run(arguments: Namespace) -> None:
                 channel_positions=arguments.probe,
                 band_hz=arguments.band,
                 tolerance=arguments.tolerance,
-                exclude_channels=arguments.exclude,
+                exclude_channels=[c for listed in arguments.exclude for c in listed],
+                shank=arguments.shank,
                 motion=arguments.motion,
                 random_state=arguments.seed,
                 n_threads=arguments.threads,
@@ -60,13 +64,53 @@ def run(arguments: Namespace) -> None:
     seconds = time.perf_counter() - started
     title = f"Units in {arguments.files[0].absolute().name}" if arguments.report else None
     write_spikes(result, recording, output, title)
-    for to in arguments.export:
-        options = {"n_threads": arguments.threads} if to == "phy" else {}
-        write = partial(WRITERS[to], result, recording, overwrite=arguments.overwrite, **options)
-        output.add(EXPORT_NAMES[to], write)
+    for to in dict.fromkeys(arguments.export):
+        output.add(EXPORT_NAMES[to], partial(export, result, recording, to, arguments))
     print(summary(result, seconds))
     output.close()
     print(f"Wrote the result to {arguments.out}")
+
+
+def check_exports(folder: Path, formats: Sequence[str], arguments: Namespace) -> None:
+    """Before the work."""
+    if arguments.subject and "nwb" not in formats:
+        raise ValueError("only an NWB file has a subject; export to nwb, or leave --subject out")
+    checked_subject(dict(arguments.subject) or None)
+    for to in formats:
+        if os.path.lexists(path := folder / EXPORT_NAMES[to]) and not arguments.overwrite:
+            raise FileExistsError(f"{path} exists; give another --out, or add --overwrite")
+        _CHECKS[to](path, arguments.overwrite)
+
+
+def export(
+    sorting: SortedSpikes, recording: Recording | None, to: str, arguments: Namespace, path: Path
+) -> None:
+    last = arguments.threads if to == "phy" else dict(arguments.subject)
+    WRITERS[to](sorting, recording, path, arguments.overwrite, last)
+
+
+def _chosen_part(recording: Recording, arguments: Namespace) -> Recording:
+    if arguments.gain is not None:
+        recording.microvolts = np.full(
+            recording.n_channels, positive_number("--gain", arguments.gain)
+        )
+    if arguments.start is None and arguments.stop is None:
+        return recording
+    return recording.select(start_s=arguments.start, stop_s=arguments.stop)
+
+
+def _chosen_lines(recording: Recording, names: list[str]) -> dict[str, NDArray]:
+    if not (lines := recording.events()):
+        raise ValueError(
+            "no digital line rises in this recording, and those of SpikeGLX, Open Ephys and Intan "
+            "are the only ones that fdem reads; leave --events out"
+        )
+    by_lower = {line.lower(): line for line in lines}
+    if unknown := [name for name in names if name.lower() not in by_lower]:
+        raise ValueError(
+            f"no line {unknown[0]!r} rises here; give --events some of {listing(list(lines), 40)}"
+        )
+    return {line: lines[line] for line in (by_lower[name.lower()] for name in names)} or lines
 
 
 def file_names(arguments: Namespace) -> list[str]:
@@ -74,23 +118,40 @@ def file_names(arguments: Namespace) -> list[str]:
     return ["spikes.csv", *units, *[REPORT] * arguments.report]
 
 
-def write_spikes(result: Spikes, recording: Recording, output: Output, title: str | None) -> None:
-    """With a `title`, a sorting gets its report."""
-    spikes = {"sample": result.times, "time_s": (result.times / result.sampling_rate).round(6)}
-    tables: dict[str, Iterable[str]] = {}
+def write_spikes(
+    result: Spikes, recording: Recording | None, output: Output, title: str | None
+) -> None:
+    """With a `title`, a sorting gets its report. Times are those of the whole recording."""
+    clock, first, part = (
+        Clock.of(result, recording),
+        result._source.first_sample,
+        result._source.part,
+    )
+
+    def times(samples: NDArray) -> dict[str, NDArray]:
+        return {"sample": first + samples, "time_s": ((first + samples) / clock.rate).round(6)}
+
+    spikes, tables = times(result.times), dict[str, Iterable[str]]()
     if isinstance(result, SortedSpikes):
         spikes["unit"] = result.labels
         fields = {name: result.units[name] for name in result.units.dtype.names or ()}
         tables["units.csv"] = csv_file({"unit": np.arange(len(result.units)), **fields})
     spikes["channel"] = result.channels
-    if len(result.segment_starts) > 1:
-        spikes |= {"segment": result.segments, "segment_sample": result.segment_times}
+    if len(starts := np.array(part["segment_starts"] if part else result.segment_starts)) > 1:
+        segments = np.searchsorted(starts, spikes["sample"], "right") - 1
+        spikes |= {"segment": segments, "segment_sample": spikes["sample"] - starts[segments]}
+    spikes["clock_s"] = clock.seconds(result.times).round(6)
+    if lines := result._events:
+        order = np.argsort(samples := np.concatenate([*lines.values()]), kind="stable")
+        names, samples = np.repeat([*lines], [*map(len, lines.values())])[order], samples[order]
+        on_clock = {"clock_s": clock.seconds(samples).round(6)}
+        tables["events.csv"] = csv_file({"line": names, **times(samples), **on_clock})
     output.save(result._to_saved(), tables | {"spikes.csv": csv_file(spikes)})
     if title and isinstance(result, SortedSpikes):
-        output.add_report(partial(_report, title, result, recording))
+        output.add_report(partial(report_of, title, result, recording))
 
 
-def _report(title: str, sorting: SortedSpikes, recording: Recording) -> str:
+def report_of(title: str, sorting: SortedSpikes, recording: Recording | None) -> str:
     from .._report.sorting import sorting_report  # Matplotlib is slow to import
 
     return sorting_report(title, sorting, recording)
@@ -99,10 +160,12 @@ def _report(title: str, sorting: SortedSpikes, recording: Recording) -> str:
 def _earlier_sorting(arguments: Namespace) -> SortedSpikes | None:
     if arguments.reuse is None:
         return None
-    if (arguments.method, arguments.motion) != ("auto", "auto") or any(
+    if (arguments.method, arguments.motion, arguments.shank) != ("auto", "auto", None) or any(
         getattr(arguments, flag) for flag in ("probe", "band", "tolerance", "exclude")
     ):
-        raise ValueError("--reuse brings its own method, motion, probe and filter; leave those out")
+        raise ValueError(
+            "--reuse brings its own method, motion, channels and filter; leave those out"
+        )
     if not isinstance(earlier := load(arguments.reuse), SortedSpikes):
         raise ValueError(f"{arguments.reuse} holds no sorting; give --reuse a folder of fdem sort")
     return earlier

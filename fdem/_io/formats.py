@@ -10,9 +10,8 @@ import numpy as np
 from .._archive import read_npy_header
 from .._checks import listing
 from .._limits import MOST_CHANNELS
-from .recording import Segment
 from .scrambling import scrambling
-from .segments import BinarySegment, SoundSegment
+from .segments import BinarySegment, Segment, SoundSegment
 
 # libsndfile shifts 8 and 24 bits up to fill these.
 _SOUND_DTYPES = {

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ from .._checks import positive_number, real_array, whole_number
 from .._limits import MOST_CHANNELS
 from .formats import open_npy, open_raw, open_wav
 from .mne import from_mne, is_mne
-from .recording import UNSTATED, Origin, Recording, Segment
-from .segments import array_segment
+from .recording import UNSTATED, Origin, Recording
+from .segments import Segment, array_segment
 from .spikeinterface import from_spikeinterface, is_spikeinterface
 from .vendors.catalogue import CHANNEL_SUFFIXES, is_header_of, open_vendor, recognise
 
@@ -122,11 +123,21 @@ def _joined(parts: list[Recording], rate: float, opened_with: dict[str, Any] | N
     """The first part describes the whole."""
     first, segments = parts[0], [segment for part in parts for segment in part._segments]
     starts = [t for p in parts for t in p._origin.start_times_s or [0.0] * len(p._segments)]
-    origin = first._origin._replace(
-        start_times_s=tuple(map(float, starts)), opened_with=opened_with
+    firsts = accumulate((part.n_samples for part in parts), initial=0)
+    lines = tuple(
+        lines.within(0, part.n_samples).later(at)
+        for part, at in zip(parts, firsts, strict=False)
+        for lines in part._origin.lines
     )
+    origin = first._origin._replace(
+        start_times_s=tuple(map(float, starts)), opened_with=opened_with, lines=lines
+    )
+    if len(parts) > 1:
+        origin = origin._replace(part=None, clock_s=())
     geometry = first.channel_positions, first.channel_groups
-    return Recording(segments, rate, *geometry, first.microvolts, origin)
+    joined = Recording(segments, rate, *geometry, first.microvolts, origin)
+    joined._edges = first._edges if len(parts) == 1 else None
+    return joined
 
 
 def _check_alike(parts: list[Recording]) -> None:

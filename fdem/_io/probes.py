@@ -18,13 +18,13 @@ from .._tables.grid import read_grid
 from .._tables.options import TableOptions
 from .prb import channel_groups
 from .recording import Recording
+from .shanks import BESIDE_UM
 
 MICROMETRES = {"um": 1, "mm": 1e3, "m": 1e6}
 _ROLES = {"x": "x", "y": "y", "z": "z", "xcoords": "x", "ycoords": "y", "channel": "channel",
           "ch": "channel", "group": "group", "shank": "group"}  # fmt: skip
 # In micrometres. No probe has sites this close together and is also this short.
 _CLOSEST, _SHORTEST = 1.0, 20.0
-_BESIDE_UM = 100.0  # one cell shows on sites this far apart; shanks are 150 um apart or more
 
 
 class _Sites(NamedTuple):
@@ -102,7 +102,7 @@ def groups_given(recording: Recording, positions: NDArray) -> NDArray | None:
         return groups
     placed, labels = np.isfinite(positions).all(axis=1), np.unique(groups, return_inverse=True)[1]
     places, own = positions[placed], labels[placed]
-    a, b = KDTree(places).query_pairs(_BESIDE_UM, output_type="ndarray").T
+    a, b = KDTree(places).query_pairs(BESIDE_UM, output_type="ndarray").T
     if ((places[a] == places[b]).all(axis=1) & (own[a] != own[b])).any():
         return groups
     beside = coo_array((np.ones(len(a)), (own[a], own[b])), (labels.max() + 1,) * 2)

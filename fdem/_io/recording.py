@@ -3,12 +3,26 @@
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from itertools import accumulate
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import listing, positive_number, whole_number
+from .lines import Lines, edges_of
+from .segments import Segment, picked, stretch
+from .shanks import shanks_of
 
 UNSTATED = 0.0  # the rate of a file that has none, until the user's takes its place
+
+
+class Part(NamedTuple):
+    """Where a selection lies in the recording that was opened."""
+
+    start: int
+    stop: int
+    channels: Sequence[int]
+    segment_starts: Sequence[int]  # of the whole
 
 
 class Origin(NamedTuple):
@@ -23,18 +37,11 @@ class Origin(NamedTuple):
     unused: Mapping[int, str] = {}  # channels that are no electrodes, and why
     nwb: tuple[str, str] | None = None  # the file that it is in, and its series there
     opened_with: dict[str, Any] | None = None  # the arguments of `open_recording`
-
-
-class Segment(Protocol):
-    """An unbroken stretch of samples. Any thread may read it."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    def read(self, start: int, stop: int) -> NDArray: ...
+    lines: tuple[Lines, ...] = ()  # its digital ones
+    part: Part | None = None
+    clock_s: tuple[
+        float, ...
+    ] = ()  # of a selection: its segments' starts on the whole's `clock_of`
 
 
 class Recording:
@@ -56,6 +63,10 @@ class Recording:
         No unit spans two groups.
     microvolts : ndarray of shape (n_channels,) or None
         In one count of each channel, if the format says. `read` does not apply it.
+    start_times_s : ndarray of shape (n_segments,)
+        When each segment starts on the acquisition system's clock; 0 if the format does not say.
+    channel_names : tuple of str
+        As the file has them, or else their numbers there.
 
     Examples
     --------
@@ -82,11 +93,22 @@ class Recording:
         self.n_channels = segments[0].shape[1]
         self.dtype = np.result_type(*(segment.dtype for segment in segments))
         self.segment_starts = np.array(starts[:-1], np.int64)
+        self._edges: dict[str, NDArray] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         """(n_samples, n_channels)."""
         return self.n_samples, self.n_channels
+
+    @property
+    def start_times_s(self) -> NDArray:
+        """ndarray of shape (n_segments,), in seconds."""
+        return np.array(self._origin.start_times_s or np.zeros(len(self._segments)), float)
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """tuple of str, one for each channel."""
+        return self._origin.channel_names or tuple(map(str, range(self.n_channels)))
 
     def read(self, start: int = 0, stop: int | None = None) -> NDArray:
         """Read a range of samples.
@@ -109,12 +131,148 @@ class Recording:
                 pieces.append(segment.read(low, high))
         return np.concatenate(pieces)
 
+    def select(
+        self,
+        *,
+        start_s: float | None = None,
+        stop_s: float | None = None,
+        channels: ArrayLike | None = None,
+        shank: int | None = None,
+    ) -> "Recording":
+        """Take a part of the recording, without reading it.
+
+        Parameters
+        ----------
+        start_s, stop_s : float, optional
+            Seconds from the first sample, counted through all segments. A stop past the end is
+            the end.
+        channels : sequence of int or str, optional
+            Numbers or names, in the order that they are to have.
+        shank : int, optional
+            Counted from 0, by the channels' groups and then along x.
+
+        Returns
+        -------
+        Recording
+            Its samples and channels count from 0. Its events, clock and probe are the part's.
+
+        Examples
+        --------
+        >>> np.save("pair.npy", np.arange(10).reshape(5, 2))
+        >>> fdem.open_recording("pair.npy", 1).select(start_s=3, channels=[1]).read().tolist()
+        [[7], [9]]
+        """
+        rate, seconds = self.sampling_rate, self.n_samples / self.sampling_rate
+        low = 0 if start_s is None else positive_number("start_s", start_s, or_zero=True)
+        high = seconds if stop_s is None else positive_number("stop_s", stop_s)
+        start, stop = (round(min(end, seconds) * rate) for end in (low, high))
+        if start >= stop and (start_s, stop_s) != (None, None):
+            raise ValueError(
+                f"no sample lies from {low:g} to {high:g} s, as the recording lasts {seconds:g} s; "
+                "give a start_s before its end and before stop_s"
+            )
+        columns = self._columns(channels)
+        if shank is not None:
+            on_shank = on_the_shank(self.channel_positions, self.channel_groups, shank)
+            if not (columns := [c for c in columns if on_shank[c]]):
+                raise ValueError(
+                    f"none of those channels is on shank {shank}; give just one of them"
+                )
+        return self._part(start, stop, columns)
+
+    def events(self) -> dict[str, NDArray]:
+        """Read the digital lines, of SpikeGLX, Open Ephys or Intan.
+
+        The lines of other streams that were recorded alongside are aligned by the sync pulse.
+
+        Returns
+        -------
+        dict of str to ndarray
+            For each line that ever rises: the int64 samples of this recording at which it does.
+            Empty for other formats.
+
+        Warns
+        -----
+        UserWarning
+            If another stream shares no sync pulse with this one.
+
+        Examples
+        --------
+        >>> np.save("pair.npy", np.zeros((5, 2)))
+        >>> fdem.open_recording("pair.npy", 1000).events()
+        {}
+        """
+        if self._edges is None:
+            self._edges = edges_of(self._origin.lines)
+        return {line: samples.copy() for line, samples in self._edges.items()}
+
+    def _columns(self, channels: ArrayLike | None) -> list[int]:
+        if channels is None:
+            return list(range(self.n_channels))
+        numbers: dict[Any, int] = {name: c for c, name in enumerate(self.channel_names)}
+        numbers |= {c: c for c in range(self.n_channels)}
+        given = [np.asarray(c).item() for c in np.ravel(np.array(channels, object))]
+        if unknown := [c for c in given if type(c) not in (int, str) or c not in numbers]:
+            raise ValueError(
+                f"there is no channel {unknown[0]!r}; give numbers from 0 to "
+                f"{self.n_channels - 1}, or names from {listing(self.channel_names)}"
+            )
+        columns = [numbers[c] for c in given]
+        if not 0 < len(set(columns)) == len(columns):
+            raise ValueError(f"channels must list at least one, and none twice, not {given}")
+        return columns
+
+    def _part(self, start: int, stop: int, columns: list[int]) -> "Recording":
+        origin, firsts, rate = self._origin, self.segment_starts.tolist(), self.sampling_rate
+        spans = {
+            k: (max(start - first, 0), min(stop - first, segment.shape[0]))
+            for k, (segment, first) in enumerate(zip(self._segments, firsts, strict=True))
+        }
+        spans = {k: (low, high) for k, (low, high) in spans.items() if low < high} or {0: (0, 0)}
+        segments = [picked(stretch(self._segments[k], *spans[k]), columns) for k in spans]
+        clock = origin.clock_s or clock_of(self.start_times_s, self.segment_starts, rate)
+        whole = origin.part or Part(0, self.n_samples, range(self.n_channels), firsts)
+        origin = origin._replace(
+            start_times_s=tuple(float(self.start_times_s[k] + spans[k][0] / rate) for k in spans),
+            clock_s=tuple(float(clock[k] + spans[k][0] / rate) for k in spans),
+            channel_names=tuple(self.channel_names[c] for c in columns),
+            unused={i: origin.unused[c] for i, c in enumerate(columns) if c in origin.unused},
+            lines=tuple(lines.within(start, stop) for lines in origin.lines),
+            part=whole._replace(
+                start=whole.start + start,
+                stop=whole.start + stop,
+                channels=[whole.channels[c] for c in columns],
+            ),
+        )
+        each = self.channel_positions, self.channel_groups, self.microvolts
+        positions, groups, gains = (None if of is None else of[columns] for of in each)
+        return Recording(segments, rate, positions, groups, gains, origin)
+
     def __repr__(self) -> str:
         parts = f" in {len(self._segments)} segments" if len(self._segments) > 1 else ""
         return (
             f"<Recording: {self.n_samples / self.sampling_rate:.1f} s{parts}, "
             f"{self.n_channels} x {self.dtype} at {self.sampling_rate:g} Hz>"
         )
+
+
+def clock_of(start_times_s: ArrayLike, segment_starts: NDArray, rate: float) -> NDArray:
+    """When each segment starts, on a clock that never runs back or below 0.
+
+    A segment that restarts the stated clock follows straight on from the one before.
+    """
+    stated = np.array(start_times_s, float)
+    pauses = np.maximum(np.diff(stated) - np.diff(segment_starts) / rate, 0)
+    return segment_starts / rate + np.append(max(stated[0], 0), pauses).cumsum()
+
+
+def on_the_shank(positions: NDArray | None, groups: NDArray | None, shank: int) -> NDArray:
+    """Whether each channel is."""
+    if (shanks := shanks_of(positions, groups)) is None:
+        raise ValueError("the recording states no shanks; give its probe, or choose by channel")
+    if whole_number("shank", shank, minimum=0) > shanks.max():
+        raise ValueError(f"there is no shank {shank}; choose from 0 to {shanks.max()}")
+    return shanks == shank
 
 
 def check_like_learned(recording: Recording, what: str, n_channels: int, rate: float) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .recording import Segment
+from .segments import Segment
 
 _VALUES = 1 << 14
 _MOST_CHANNELS = 400

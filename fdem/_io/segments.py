@@ -5,12 +5,24 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._kernels.arrays import aligned_empty
-from .recording import Segment
+
+
+class Segment(Protocol):
+    """An unbroken stretch of samples. Any thread may read it."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def read(self, start: int, stop: int) -> NDArray: ...
 
 
 @dataclass(frozen=True)
@@ -111,14 +123,16 @@ class PickedChannels:
 
     def read(self, start: int, stop: int) -> NDArray:
         samples, first, last = self.whole.read(start, stop), self.columns[0], self.columns[-1]
-        if last - first == len(self.columns) - 1:  # a slice is many times faster
+        if self.columns == tuple(range(first, last + 1)):  # a slice is many times faster
             return samples[:, first : last + 1]
         return samples.take(self.columns, axis=1)
 
 
 def picked(whole: Segment, columns: Sequence[int]) -> Segment:
-    """`columns` rise."""
-    return whole if len(columns) == whole.shape[1] else PickedChannels(whole, tuple(columns))
+    if isinstance(whole, PickedChannels):
+        return picked(whole.whole, [whole.columns[c] for c in columns])
+    is_all = list(columns) == list(range(whole.shape[1]))
+    return whole if is_all else PickedChannels(whole, tuple(columns))
 
 
 @dataclass(frozen=True)

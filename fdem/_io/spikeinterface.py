@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from .._extras import require
 from .probes import MICROMETRES
-from .recording import Origin, Recording, Segment
-from .segments import BinarySegment
+from .recording import Origin, Recording
+from .segments import BinarySegment, Segment
 
 _reading = threading.Lock()  # some readers seek in one open file
 

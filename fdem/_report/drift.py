@@ -23,7 +23,8 @@ def drift_summary(sorting: SortedSpikes) -> str:
 def drift_map(sorting: SortedSpikes) -> Figure:
     if (motion := sorting.motion) is None:
         figure = Figure((10, 3.2), layout="constrained")
-        _draw_sorted_spikes(figure.subplots(), sorting)
+        _draw_sorted_spikes(ax := figure.subplots(), sorting)
+        mark_joins(ax, sorting)
         return figure
     shanks, raster = (
         np.unique(motion.shanks)[:_MOST_SHANKS],
@@ -38,9 +39,16 @@ def drift_map(sorting: SortedSpikes) -> Figure:
         lines = motion.depths_um[own] + motion.displacement_um[:, own]
         ax.plot(motion.times_s, lines, color="C3", linewidth=1)[0].set_label("estimated motion")
         ax.set(ylabel=f"shank {shank}, " * (len(shanks) > 1) + "depth (µm)", xmargin=0)
+        mark_joins(ax, sorting)
     figure.legend(handles=axes[0].lines[:1], loc="outside upper right", frameon=False)
     axes[-1].set_xlabel("seconds")
     return figure
+
+
+def mark_joins(ax: Axes, sorting: SortedSpikes) -> None:
+    """Between files or segments."""
+    joins = sorting.segment_starts[1:] / sorting.sampling_rate
+    ax.vlines(joins, 0, 1, "C0", "dashed", linewidth=0.8, transform=ax.get_xaxis_transform())
 
 
 def _draw_sorted_spikes(ax: Axes, sorting: SortedSpikes) -> None:

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from .._sorter.curation.estimators import blanked_shares
 from .._sorter.results.spikes import SortedSpikes
+from .drift import mark_joins
 
 
 def noise_map(sorting: SortedSpikes) -> Figure:
@@ -26,4 +27,6 @@ def noise_map(sorting: SortedSpikes) -> Figure:
     shares = 100 * blanked_shares(sorting.blanked, edges)
     bottom.stairs(shares, edges / sorting.sampling_rate, fill=True, color="0.3")
     bottom.set(xlabel="seconds", ylabel="blanked (%)", ylim=(0, max(1.1 * shares.max(), 1)))
+    for ax in (top, bottom):
+        mark_joins(ax, sorting)
     return figure

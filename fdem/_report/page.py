@@ -2,8 +2,10 @@
 
 import base64
 import io
+import json
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib.resources import files
 
 from matplotlib.figure import Figure
 
@@ -56,3 +58,13 @@ def image(figure: Figure, description: str) -> str:
     figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     source = base64.b64encode(png.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{source}">'
+
+
+def script(name: str) -> str:
+    return f"<script>{(files(__package__) / name).read_text('utf-8')}</script>"
+
+
+def data(name: str, content: object) -> str:
+    """For a script to read."""
+    text = json.dumps(content, separators=(",", ":")).replace("<", "\\u003c")
+    return f'<script type="application/json" id="{name}">{text}</script>'

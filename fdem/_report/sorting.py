@@ -14,10 +14,13 @@ from .._sorter.curation.estimators import places
 from .._sorter.paper import WINDOW_MS
 from .._sorter.preprocessing.bandpass import Bandpass
 from .._sorter.results.spikes import SortedSpikes, plane_positions
+from .._sorter.review.suggestions import most_similar, suggested_merges
+from .curating import curation_controls
 from .drift import drift_map, drift_summary
 from .noise import noise_map
 from .page import heading, image, page, paragraph, table
 from .unit_table import unit_table
+from .unit_view import unit_view
 
 _STRETCH_S = 0.2
 _CHANNELS_SHOWN = 4
@@ -25,39 +28,63 @@ _MOST_SPANS = 50
 _MOST_NUMBERED = 60
 
 
-def sorting_report(title: str, sorting: SortedSpikes, recording: Recording) -> str:
+def sorting_report(title: str, sorting: SortedSpikes, recording: Recording | None) -> str:
     return page(title, _parts(sorting, recording))
 
 
-def _parts(sorting: SortedSpikes, recording: Recording) -> Iterator[str]:
+def _parts(sorting: SortedSpikes, recording: Recording | None) -> Iterator[str]:
     units, rate = sorting.units, sorting.sampling_rate
     kinds = dict.fromkeys(["good", "multi-unit", "noise", *units["verdict"]])
     verdicts = ", ".join(f"{np.sum(units['verdict'] == kind)} {kind}" for kind in kinds)
     yield paragraph(
         f"{len(units)} units ({verdicts}) fired {np.sum(sorting.labels >= 0)} spikes in "
-        f"{sorting.n_samples / rate:.1f} s of {recording.n_channels} channels. "
+        f"{sorting.n_samples / rate:.1f} s of {sorting._n_channels} channels. "
         f"{np.sum(sorting.labels < 0)} more events belong to no unit."
     )
+    if first := sorting._source.first_sample:
+        yield paragraph(
+            f"Times here count from {first / rate:g} s of the recording, where the sort began."
+        )
     yield from map(paragraph, sorting.notes)
     if len(sorting):
         yield heading("Drift")
         yield paragraph(drift_summary(sorting))
         yield image(drift_map(sorting), "The drift map: spikes by time and depth")
-        yield heading("Noise and blanking")
-        yield image(noise_map(sorting), "The noise of each channel, and the blanking, over time")
-        yield heading("Traces and probe")
-        yield image(overview(sorting, recording), "A stretch of trace, its slowness, and the probe")
+        if "noise_map" in sorting._learned:
+            yield heading("Noise and blanking")
+            yield image(
+                noise_map(sorting), "The noise of each channel, and the blanking, over time"
+            )
+        if recording is None:
+            yield paragraph(
+                "The recording is not at hand, so traces and single spikes are left out."
+            )
+        else:
+            yield heading("Traces and probe")
+            yield image(
+                overview(sorting, recording), "A stretch of trace, its slowness, and the probe"
+            )
     if len(units):
         yield heading("Units")
         yield paragraph(
             "One neuron has a gap around 0 in its autocorrelogram (red: under 1.5 ms), and an "
             "amplitude that is steady and clear of 0. If its correlogram with a similar unit has "
-            "that gap too, the two may be one. Click a heading to sort."
+            "that gap too, the two may be one. Click a heading to sort, and a unit's number to see "
+            "single spikes."
+            + " Dashed lines are the joins between files."
+            * (len(sorting.segment_starts) > 1)
         )
-        yield unit_table(sorting)
+        similar = [most_similar(sorting, unit) for unit in range(len(units))]
+        yield from curation_controls(sorting, suggested_merges(sorting, similar))
+        yield unit_table(sorting, similar)
+        yield from unit_view(sorting, recording)
     if sorting.excluded_channels:
         yield heading("Channels left out")
-        yield table(["channel", "why"], sorting.excluded_channels.items())
+        left_out = sorting.excluded_channels.items()
+        by_reason = {why: [c for c, own in left_out if own == why] for _, why in left_out}
+        yield table(
+            ["channels", "why"], ([listing(c, len(c)), why] for why, c in by_reason.items())
+        )
     if len(sorting.blanked):
         yield heading(f"Spans blanked: {len(sorting.blanked)}")
         spans = sorting.blanked[:_MOST_SPANS] / rate
@@ -66,7 +93,7 @@ def _parts(sorting: SortedSpikes, recording: Recording) -> Iterator[str]:
         yield heading(f"Time taken: {sum(seconds.values()):.1f} s")
         yield table(["stage", "seconds"], ([name, f"{s:.2f}"] for name, s in seconds.items()))
     yield heading("Parameters")
-    shown = {"recording": repr(recording)[1:-1], **sorting.parameters}
+    shown = {"recording": recording and repr(recording)[1:-1], **sorting.parameters}
     shown["channel_positions"] = "learned" if shown["channel_positions"] is None else "given"
     shown["raw_files"] = shown["raw_files"] and listing(shown["raw_files"]["paths"])
     yield table(["name", "value"], ((k, v) for k, v in shown.items() if v not in (None, [])))

@@ -12,19 +12,7 @@ PANELS = ["footprint", "spectrum", "autocorrelogram", "amplitude over time", "mo
 _WIDTH, _HEIGHT = 130, 80
 _LAGS_MS, _SHOWN_MS = 30, 2.4
 _MOST_SPIKES, _MOST_DOTS, _MOST_SITES, _MOST_POINTS = 5000, 250, 12, 36
-
-
-def most_similar(sorting: SortedSpikes, number: int) -> tuple[int, float] | None:
-    """The unit whose template has the highest cosine with this one's, and that cosine."""
-    values, channels = sorting._waveforms
-    others = np.flatnonzero(np.isin(sorting.units["channel"], channels[number, : 2 * _MOST_SITES]))
-    if not len(others := others[others != number]):
-        return None
-    own = np.zeros((sorting._n_channels, values.shape[1]), np.float32)
-    own[channels[number]] = values[number].T / (np.linalg.norm(values[number]) or 1)
-    products = np.einsum("utc,uct->u", values[others], own[channels[others]])
-    cosines = products / np.maximum(np.linalg.norm(values[others], axis=(1, 2)), 1e-30)
-    return int(others[cosines.argmax()]), float(cosines.max())
+_MOST_LINES, _MOST_TRIALS = 4, 40
 
 
 def panels(
@@ -55,11 +43,34 @@ def panels(
         _svg([_line(power / (power.max() or 1), colour)], f"0 to {top_khz:.3g} kHz"),
         _svg(_correlogram(ms, ms, colour), f"-{_LAGS_MS} to {_LAGS_MS} ms"),
         _svg(
-            [f'<path d="{dots}" stroke="{colour}" stroke-width="2" stroke-linecap="round"/>'],
+            [_dots(dots, colour), _dashes(sorting.segment_starts[1:] / sorting.n_samples)],
             f"0 to {top:.4g}{unit}, over {sorting.n_samples / per_ms / 1000:.0f} s",
         ),
         beside,
+        *(_response(ms, edges / per_ms, colour) for edges in lines_shown(sorting).values()),
     ]
+
+
+def lines_shown(sorting: SortedSpikes) -> dict[str, NDArray]:
+    return dict(list((sorting._events or {}).items())[:_MOST_LINES])
+
+
+def _response(ms: NDArray, events_ms: NDArray, colour: str) -> str:
+    """A raster of some trials, over the histogram of all. It reaches as far as a usual interval."""
+    after = np.clip(np.median(np.diff(events_ms)) / 1.5, 20, 1000) if len(events_ms) > 1 else 1000
+    before, trials = -after / 2, events_ms[:: 1 + len(events_ms) // _MOST_SPIKES]
+    i, j = pairs_within(trials, ms, before, after)
+    places = (ms[j] - trials[i] - before) / (after - before)
+    hz = np.histogram(places, 30, (0, 1))[0] / len(trials) / ((after - before) / 30 / 1000)
+    step = max(1 + len(trials) // _MOST_TRIALS, 1 + len(i) // _MOST_DOTS)
+    shown = i % step == 0
+    dots = _path(places[shown], 1 - 0.5 * i[shown] / len(trials), "M{:.0f} {:.0f}h0")
+    shapes = [
+        _dots(dots, "#444", 1.4),
+        _bars(0.45 * hz / (hz.max() or 1), colour),
+        _dashes(np.array([1 / 3])),
+    ]
+    return _svg(shapes, f"to {after:.0f} ms; {hz.max():.0f} Hz")
 
 
 def _footprint(sorting: SortedSpikes, number: int, colour: str) -> list[str]:
@@ -94,13 +105,26 @@ def _correlogram(ms: NDArray, others: NDArray, colour: str) -> list[str]:
     i, j = pairs_within(starts, others, -_LAGS_MS, _LAGS_MS)
     lags = others[j] - starts[i]
     counts = np.histogram(lags[lags != 0] if others is ms else lags, 40, (-_LAGS_MS, _LAGS_MS))[0]
-    counts = counts / max(counts.max(), 1)
-    steps = _path(np.linspace(0, 1, 41).repeat(2), np.pad(counts.repeat(2), 1), "L{:.1f} {:.0f}")
     width = _WIDTH * Metrics.refractory_ms / _LAGS_MS
     return [
         f'<rect x="{(_WIDTH - width) / 2}" width="{width}" height="{_HEIGHT}" fill="#fcc"/>',
-        f'<path d="M{steps[1:]}" fill="{colour}"/>',
+        _bars(counts / max(counts.max(), 1), colour),
     ]
+
+
+def _bars(heights: NDArray, colour: str) -> str:
+    edges = np.linspace(0, 1, len(heights) + 1).repeat(2)
+    steps = _path(edges, np.pad(heights.repeat(2), 1), "L{:.1f} {:.0f}")
+    return f'<path d="M{steps[1:]}" fill="{colour}"/>'
+
+
+def _dots(path: str, colour: str, size: float = 2) -> str:
+    return f'<path d="{path}" stroke="{colour}" stroke-width="{size}" stroke-linecap="round"/>'
+
+
+def _dashes(x: NDArray) -> str:
+    path = "".join(f"M{at:.0f} 0v{_HEIGHT}" for at in np.unique(np.rint(_WIDTH * x)))
+    return f'<path class="mark" d="{path}" stroke="#888" stroke-dasharray="3"/>' * bool(path)
 
 
 def _line(heights: NDArray, colour: str) -> str:
@@ -115,7 +139,8 @@ def _path(x: NDArray, y: NDArray, step: str) -> str:
 
 def _svg(shapes: list[str], caption: str) -> str:
     return (
-        f'<svg width="{_WIDTH}" height="{_HEIGHT + 16}" role="img">{"".join(shapes)}'
+        f'<svg width="{_WIDTH}" height="{_HEIGHT + 16}" viewBox="0 0 {_WIDTH} {_HEIGHT + 16}" '
+        f'role="img">{"".join(shapes)}'
         f'<path d="M0 {_HEIGHT + 0.5}h{_WIDTH}" stroke="#ccc"/>'
         f'<text y="{_HEIGHT + 13}" font-size="11" fill="#666">{caption}</text></svg>'
     )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-from .._archive import Saved, load
+from .._archive import Saved, folder_of, load
 from .._checks import real_array
 from .._io.recording import Recording
 from .core.chunks import Chunk, chunk_length
@@ -24,6 +24,8 @@ from .preprocessing.bandpass import Bandpass
 from .preprocessing.traces import Traces
 from .results.serialisation import from_arrays
 from .results.spikes import given_positions
+from .review.curations import warn_if_curated
+from .review.relabelling import recounted
 from .sorting import Sorting
 from .tracking.following import Follower
 from .tracking.intruders import Intruders
@@ -139,6 +141,9 @@ class OnlineSorter:
         source = load(sorting, _sorting_in) if isinstance(sorting, str | os.PathLike) else sorting
         if not isinstance(source, Sorting) or "homes" not in source._learned:
             raise ValueError("an online sorter needs a Sorting with units, made by method='auto'")
+        if isinstance(sorting, str | os.PathLike):
+            warn_if_curated(source, folder_of(sorting))
+        source = recounted(source)
         rate, band, learned = source.sampling_rate, source.parameters["band_hz"], source._learned
         self._recent = _Recent(source._n_channels)
         self._traces = Traces.from_arrays(

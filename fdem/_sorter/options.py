@@ -68,9 +68,10 @@ def checked_tolerance(tolerance: ArrayLike | None, n_channels: int) -> NDArray |
 
 def checked_exclusions(channels: ArrayLike, n_channels: int) -> dict[int, str]:
     listed = np.ravel(channels).tolist()
-    if not all(type(channel) is int and 0 <= channel < n_channels for channel in listed):
+    if wrong := [repr(c) for c in listed if type(c) is not int or not 0 <= c < n_channels]:
         raise ValueError(
-            f"exclude_channels must list channel numbers from 0 to {n_channels - 1}, not {listed}"
+            f"exclude_channels must list channel numbers from 0 to {n_channels - 1}, not "
+            f"{listing(wrong)}"
         )
     if len(set(listed)) == n_channels:
         raise ValueError("exclude_channels lists every channel; keep at least one")

@@ -304,6 +304,10 @@ class Metrics:
     # If they do, it may expect this share of errors. Under this share, it is too far from the
     # threshold to be cut off. Both were set on real waveforms and the Purkinje cell.
     most_errors, sure = 0.2, 0.05
+    # The mixture foresees this share of a unit's intruders, as it does not know every cell; and as
+    # much of the loss that it fears comes about. Fitted on hybrids and simulations with known
+    # cells.
+    foreseen = 0.4
 
 
 class Artefacts:
@@ -312,6 +316,12 @@ class Artefacts:
     periodic_share, jitter_ms = 0.5, 0.15
     # A cell's spike is under this share of its peak this far away; the broadest real ones have 0.3.
     far_share, far_um = 0.45, 75.0
+
+
+class Checking:
+    # A check adds this many units for the root of the number of channels, up to this SNR. More
+    # units give more points, and make the recording harder than it is.
+    per_root_channel, clearest = 2.0, 15.0
 
 
 class Export:

@@ -18,7 +18,8 @@ from .preprocessing.gains import segment_scales
 from .preprocessing.survey import NothingToDetect, Survey, survey
 from .preprocessing.traces import Traces
 from .results.assembly import assemble
-from .results.spikes import SortedSpikes, given_positions
+from .results.spikes import SortedSpikes, given_positions, reasons_of
+from .review.relabelling import BY_CURATOR
 from .run import METHODS
 from .tracking.recognition import Known
 from .tracks import probe_of, signatures_in
@@ -61,7 +62,10 @@ def rerun(
         method = METHODS[earlier.parameters["method"]]
         outcome = method.resort(job, surveyed, learned, known)
     job.notes += _differences(earlier, outcome, recording.n_samples / rate)
-    return assemble(job, surveyed, outcome, earlier.parameters)
+    found = assemble(job, surveyed, outcome, earlier.parameters)
+    is_rejected = (reasons_of(earlier) == BY_CURATOR) & (earlier.units["verdict"] == "noise")
+    found.units["verdict"][is_rejected], found.units["reason"][is_rejected] = "noise", BY_CURATOR
+    return found
 
 
 def _differences(earlier: SortedSpikes, now: Outcome, seconds: float) -> list[str]:

@@ -11,9 +11,9 @@ from .. import __version__
 from .._blas import single_threaded_blas
 from .._checks import one_of, random_generator
 from .._io.probes import groups_given, in_micrometres, read_probe
-from .._io.recording import Recording
+from .._io.recording import Recording, on_the_shank
 from . import paper, pipeline
-from .core.job import Job, Progress, sorting_threads
+from .core.job import OTHER_SHANK, Job, Progress, sorting_threads
 from .core.spike_table import Outcome, SpikeTable, Waveforms
 from .options import checked_band, checked_exclusions, checked_positions, checked_tolerance
 from .preprocessing.survey import NothingToDetect, survey
@@ -31,18 +31,22 @@ def run(
     band_hz: tuple[float, float] | None = None,
     tolerance: ArrayLike | None = None,
     exclude_channels: ArrayLike = (),
+    shank: int | None = None,
     motion: str = "auto",
     random_state: Any = 0,
     n_threads: int | None = None,
     executor: Any = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Spikes, or with `sort` SortedSpikes."""
+    """Spikes, or with `sort` SortedSpikes. Channels off the `shank` keep their numbers."""
     stages = METHODS[one_of("method", method, METHODS)]
     rate, n_channels = recording.sampling_rate, recording.n_channels
     excluded, threads = checked_exclusions(exclude_channels, n_channels), sorting_threads(n_threads)
     excluded = dict(recording._origin.unused) | excluded
     positions, groups = _geometry(recording, channel_positions, excluded)
+    if shank is not None:
+        others = np.flatnonzero(~on_the_shank(positions, groups, shank)).tolist()
+        excluded |= dict.fromkeys(others, OTHER_SHANK)
     job = Job(
         recording=recording,
         positions=positions,

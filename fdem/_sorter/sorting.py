@@ -1,20 +1,27 @@
 """A sorter's result, with all that can be done with it."""
 
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
+from numpy.typing import NDArray
+
+from .._archive import Saved
 from .._checks import as_path, one_of
 from .._types import Source
 from .exports.nwb import export_nwb
 from .exports.phy import export_phy
-from .exports.source import recording_of
+from .exports.pynapple import to_pynapple
+from .exports.source import events_of, recording_of
 from .exports.spikeinterface import to_spikeinterface
 from .results.spikes import SortedSpikes
 from .reuse import rerun
+from .review.curations import read_curation
+from .review.relabelling import curated, recounted
 
 if TYPE_CHECKING:
     from distributed import Client
+    from pynapple import TsGroup
     from spikeinterface.core import NumpySorting
 
 WRITERS: dict[str, Callable[..., None]] = {"phy": export_phy, "nwb": export_nwb}
@@ -26,7 +33,7 @@ class Sorting(SortedSpikes):
     Attributes
     ----------
     labels : ndarray of shape (n_spikes,)
-        Units count from 0; noise is -1.
+        Units count from 0; noise is -1. If you edit them, what is saved or exported is recounted.
     templates : ndarray of shape (n_units, n_times, n_channels)
         Each unit's mean filtered waveform, in the recording's units, with its peak at index
         ``n_times // 3``.
@@ -42,8 +49,13 @@ class Sorting(SortedSpikes):
         - `presence`: the share of the recording in which it fires
         - `x_um`, `y_um`: its place on the probe
         - `amplitude_uv`: the template's peak, in microvolts
+        - `expected_accuracy`: an estimate of hits / (hits + misses + false spikes)
+        - `reason`: why it is not good, in words
+        - `shank`, counted from 0
+        - `trough_to_peak_ms`, `half_width_ms`: of the template, on its channel
 
-        Results saved by fdem 0.1 have only the first six.
+        Results saved by fdem 0.1 have only the first six, and by 0.2 the first twelve. A curation
+        adds a column ``label_NAME`` for each further kind of label that it has.
     motion : Motion or None
         Where the cells went. None if the probe was still, has no geometry to register, or `motion`
         was "off".
@@ -63,6 +75,49 @@ class Sorting(SortedSpikes):
     >>> sorting.times[sorting.labels == 1][:3]
     array([1450, 2550, 3650])
     """
+
+    @property
+    def events(self) -> dict[str, NDArray]:
+        """dict of str to ndarray: the rising edges of the recording's digital lines, in samples.
+
+        See `Recording.events`. They are read when first asked for, and from then on also saved.
+        """
+        return events_of(self)
+
+    def curate(self, curation: Any, *, source: Source | None = None) -> "Sorting":
+        """Bring in merges, splits, removals and labels.
+
+        Parameters
+        ----------
+        curation : path or dict
+            A phy folder that this sorting was exported to; or SpikeInterface's curation format, as
+            a dict or a JSON file, such as the report saves.
+        source : array_like of shape (n_samples, n_channels), path or recording, optional
+            The recording that was sorted, as in `export`. A split needs it.
+
+        Returns
+        -------
+        Sorting
+            A new one, whose units are numbered from 0 in their earlier order. The spikes of removed
+            units have the label -1. Changed units have new templates and figures, and a label of
+            good, MUA or noise takes the place of the verdict.
+
+        Raises
+        ------
+        ValueError
+            If the curation is of another sorting.
+
+        Examples
+        --------
+        >>> x = np.random.default_rng(0).normal(size=(90_000, 4))  # 3 s of a tetrode
+        >>> x[1000::900, 0] -= 40  # one cell
+        >>> x[1450::1100, 2] -= 30  # and another
+        >>> curation = {"format_version": "2", "unit_ids": [0, 1], "removed": [0]}
+        >>> fdem.sort_spikes(x, 30_000).curate(curation).units["channel"]
+        array([2])
+        """
+        whole = recounted(self)
+        return curated(whole, read_curation(whole, curation), recording_of(whole, source))
 
     def apply(
         self,
@@ -96,7 +151,7 @@ class Sorting(SortedSpikes):
         UserWarning
             With how far the cells have moved, and with the units that were not found.
         """
-        return Sorting(**vars(rerun(self, source, sampling_rate, n_threads, executor)))
+        return Sorting(**vars(rerun(recounted(self), source, sampling_rate, n_threads, executor)))
 
     def to_spikeinterface(self) -> "NumpySorting":
         """Convert to a SpikeInterface sorting, without the events labelled -1.
@@ -107,7 +162,19 @@ class Sorting(SortedSpikes):
             With a segment for each of the recording's, which starts when that did, and the figures
             of `units` as properties.
         """
-        return to_spikeinterface(self)
+        return to_spikeinterface(recounted(self))
+
+    def to_pynapple(self) -> "TsGroup":
+        """Convert to pynapple's group of spike trains, without the events labelled -1.
+
+        Returns
+        -------
+        pynapple.TsGroup
+            In seconds on the source's clock, with the figures of `units` as metadata. Its time
+            support leaves out the pauses of the recording.
+        """
+        is_nwb = self._source.format == "nwb"
+        return to_pynapple(recounted(self), recording_of(self, None) if is_nwb else None)
 
     def export(
         self,
@@ -116,6 +183,7 @@ class Sorting(SortedSpikes):
         *,
         overwrite: bool = False,
         source: Source | None = None,
+        subject: Mapping[str, Any] | None = None,
     ) -> None:
         """Write the units for another program, without the events labelled -1.
 
@@ -131,6 +199,9 @@ class Sorting(SortedSpikes):
             The recording that was sorted, from which phy's features come, and NWB's session. It is
             needed only after `fdem.load`, if that was an array or its files have moved. Where phy
             cannot read it, the export gets a flat copy.
+        subject : dict, optional
+            For NWB: the arguments of pynwb's ``Subject``, such as ``subject_id``, ``species``,
+            ``sex`` and ``age``. By default those of an NWB source, and else marked as unknown.
 
         Warns
         -----
@@ -138,4 +209,10 @@ class Sorting(SortedSpikes):
             If the export lacks something because the recording is not at hand.
         """
         write, target = WRITERS[one_of("to", to, WRITERS)], as_path("path", path)
-        write(self, recording_of(self, source), target, overwrite)
+        if subject is not None and to != "nwb":
+            raise ValueError("only an NWB file has a subject; leave it out")
+        options = {} if subject is None else {"subject": subject}
+        write(recounted(self), recording_of(self, source), target, overwrite, **options)
+
+    def _to_saved(self) -> Saved:
+        return SortedSpikes._to_saved(recounted(self))

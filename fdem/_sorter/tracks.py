@@ -16,6 +16,8 @@ from .._checks import listing
 from .core.probe import Probe
 from .core.spike_table import SpikeTable, Waveforms
 from .results.spikes import SortedSpikes, given_positions
+from .review.curations import warn_if_curated
+from .review.relabelling import recounted
 from .tracking.cells import cells_of
 from .tracking.signatures import Signatures, signatures_of, with_spikes
 
@@ -148,7 +150,7 @@ def match_units(sortings: Sequence[SortedSpikes | str | os.PathLike]) -> Tracks:
     return Tracks(table, shifts, float(np.mean(1 - linked["probability"])) if len(linked) else 0.0)
 
 
-def opened(given: SortedSpikes | str | os.PathLike) -> SortedSpikes:
+def opened(given: SortedSpikes | str | os.PathLike, *, warns: bool = True) -> SortedSpikes:
     def restore(saved: Saved) -> SortedSpikes | None:
         return SortedSpikes._from_saved(saved) if saved.kind == "Sorting" else None
 
@@ -156,7 +158,9 @@ def opened(given: SortedSpikes | str | os.PathLike) -> SortedSpikes:
     if not isinstance(sorting, SortedSpikes):
         what = given if isinstance(given, str | os.PathLike) else f"a {type(given).__name__}"
         raise ValueError(f"{what} is no Sorting; give results of sort_spikes, or their folders")
-    return sorting
+    if isinstance(given, str | os.PathLike) and warns:
+        warn_if_curated(sorting, _archive.folder_of(given))
+    return recounted(sorting)
 
 
 def probe_of(sorting: SortedSpikes) -> Probe | None:

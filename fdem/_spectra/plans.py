@@ -27,7 +27,7 @@ _LONGEST_SMOOTH, _MOST_FFTW_RADIX = 1 << 20, 13
 _ACROSS_MOVES, _GRID_MOVES, _CHIRP_MOVES = 14, 12, 44
 # What scipy.fft spends more than we do on a call, and its cost for each of up to three series, as
 # a share of that of a complex transform. Below their sum, a few series fare as a batch does.
-_CALL_COST, _SCALAR_SHARE = 8000, 0.25
+_CALL_COST, _SCALAR_SHARE = 8000, 0.22
 
 
 class _Option(NamedTuple):

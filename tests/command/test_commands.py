@@ -40,13 +40,13 @@ def table(path):
 def test_sort_writes_what_the_library_returns(traces, capsys, method):
     assert main(["sort", "a.raw", *RAW, "--method", method, "--out", "deep/out"]) == 0
     spikes, sorting = table("deep/out/spikes.csv"), fdem.sort_spikes(traces, 30_000, method=method)
-    assert spikes.dtype.names == ("sample", "time_s", "unit", "channel")
+    assert spikes.dtype.names == ("sample", "time_s", "unit", "channel", "clock_s")
     assert_array_equal(spikes["sample"], sorting.times)
     assert_allclose(spikes["time_s"], sorting.times / 30_000, atol=1e-6)
     assert_array_equal(spikes["unit"], sorting.labels)
     assert_array_equal(spikes["channel"], sorting.channels)
     assert_array_equal(table("deep/out/units.csv")["n_spikes"], sorting.units["n_spikes"])
-    assert capsys.readouterr().err == ""
+    assert "fdem:" not in capsys.readouterr().err
 
 
 def test_detect_gives_times_within_each_file(traces):

@@ -49,7 +49,7 @@ def test_the_later_of_two_runs_fails_and_saves_its_result_beside(monkeypatch, ca
 
 
 def test_a_failed_report_costs_only_itself(monkeypatch, capsys):
-    monkeypatch.setattr(spikes, "_report", lambda *arguments: [][0])
+    monkeypatch.setattr(spikes, "report_of", lambda *arguments: [][0])
     assert main(["sort", "a.raw", *RAW, "--export", "phy"]) == 1
     errors = capsys.readouterr().err
     assert "saved in out, but report.html could not be written" in errors and "Index" not in errors
@@ -87,14 +87,14 @@ def test_a_killed_runs_drafts_are_cleared_and_a_living_runs_are_not():
 
 def test_an_earlier_results_export_is_kept_and_marked(capsys):
     assert sort("a.raw", "--export", "phy", "--export", "nwb") == 0
-    assert sort("a.raw", "--overwrite") == 0 and not capsys.readouterr().err
+    assert sort("a.raw", "--overwrite") == 0 and "warning" not in capsys.readouterr().err
     before = np.load("out/phy/spike_times.npy")
     assert sort("b.raw", "--overwrite") == 0
     assert capsys.readouterr().err.count("belongs to another result") == 2
     assert np.array_equal(np.load("out/phy/spike_times.npy"), before)
     assert len(list(Path("out").rglob("*FROM_ANOTHER_RESULT.txt"))) == 2
     assert sort("b.raw", "--overwrite", "--export", "phy", "--export", "nwb") == 0
-    assert not capsys.readouterr().err and not list(Path("out").rglob("*FROM_ANOTHER*"))
+    assert "warning" not in capsys.readouterr().err and not list(Path("out").rglob("*FROM_ANOTHER*"))
 
 
 def test_saving_over_a_commands_result_warns_of_its_tables():

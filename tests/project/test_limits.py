@@ -122,7 +122,10 @@ def test_memory_grows_by_under_60_bytes_a_spike():
         found = UnitMap(numbers, numbers, numbers, numbers + 1.0).apply(columns, bank, 50 * n)
         waveforms = Waveforms.everywhere(np.ones((2, 1, 1)))
         unit_table(
-            Outcome(found, waveforms, {}), Sites(np.ones(1), np.array([50 * n])), 50 * n, 3e4
+            Outcome(found, waveforms, {}),
+            Sites(np.ones(1), np.array([50 * n]), np.zeros(1)),
+            50 * n,
+            3e4,
         )
 
     whitened = stages.whitened_traces(simulate(2).traces)

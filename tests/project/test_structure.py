@@ -81,6 +81,7 @@ def test_the_api_page_has_every_public_name_as_it_is(name):
         "Motion",
         "States",
         "Tracks",
+        "Check",
     ):
         assert as_documented(name, thing) in text
     for owner in getattr(thing, "__mro__", []):

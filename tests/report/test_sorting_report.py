@@ -9,10 +9,12 @@ import subprocess
 import numpy as np
 import pytest
 from cells import RATE, Scene, columns
+from numpy.testing import assert_array_equal
+from spikeinterface.curation.curation_model import Curation
 
 import fdem
 from fdem._report.sorting import sorting_report
-from fdem._report.unit_panels import most_similar
+from fdem._sorter.review.suggestions import most_similar
 
 # It does as a user would, and after each step notes the units that are shown.
 USER = """<script>
@@ -32,6 +34,26 @@ type("verdict", "select", "good"); note("good");
 type("depth (µm)", "[name=most]", "70"); note("low");
 seen.caption = table.caption.textContent;
 seen.fits = document.documentElement.scrollWidth <= innerWidth;
+document.body.textContent = "SEEN" + JSON.stringify(seen);
+</script>"""
+CURATOR = """<script>
+const seen = {}, all = selector => [...document.querySelectorAll(selector)];
+const tick = (unit, name) => all(`#unit-${unit} [name=${name}]`)[0].click();
+tick(0, "keep"); tick(1, "keep"); tick(1, "reject"); tick(5, "merge"); tick(6, "merge");
+all("#next-merge")[0].click();
+seen.suggested = all("[name=pair]").map(box => { box.click(); return box.value; });
+seen.ticked = all("#ticked")[0].textContent;
+document.addEventListener("click", event => {
+  if (!event.target.download) return;
+  event.preventDefault();
+  seen.name = event.target.download;
+  seen.saved = JSON.parse(decodeURIComponent(event.target.href.split(",")[1]));
+});
+all("#save")[0].click();
+all("#unit-2 .open")[0].click();
+seen.title = all("#view[open] h2")[0].textContent;
+seen.spikes = all("#view .spike").length;
+seen.joins = all("#view .mark").length;
 document.body.textContent = "SEEN" + JSON.stringify(seen);
 </script>"""
 
@@ -54,18 +76,41 @@ def test_the_most_similar_unit_is_that_of_the_whole_templates(sorted_scene):
         )
 
 
-def test_the_table_sorts_and_filters(sorted_scene, tmp_path):
+def used(report, script, folder):
+    """What the script has seen, in Chromium."""
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
+    (page := folder / "report.html").write_text(report.replace("</body>", script), "utf-8")
+    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom"
+    words = [*flags.split(), "--window-size=1366,800", f"--user-data-dir={folder}", page.as_uri()]
+    shown = subprocess.run([browser, *words], capture_output=True, text=True, timeout=120).stdout
+    return json.loads(html.unescape(re.search(r"SEEN(\{.*\})", shown)[1]))
+
+
+def test_ticks_are_saved_as_a_curation_and_a_unit_opens(sorted_scene, tmp_path):
+    scene, parts = sorted_scene[0], np.split(sorted_scene[0].x, 2)
+    whole = scene.sort(parts)
+    early = np.flatnonzero(whole.times[whole.labels == 3] < len(parts[0])).tolist()
+    ids, split = list(range(len(whole.units))), {"unit_id": 3, "indices": [early]}
+    sorting = whole.curate({"format_version": "2", "unit_ids": ids, "splits": [split]})
+    report = sorting_report("Units", sorting, fdem.open_recording(parts, RATE))
+    seen = used(report, CURATOR, tmp_path)
+    assert seen["suggested"] == ["3 4"] and seen["name"] == "curation.json"
+    assert seen["ticked"] == "1 kept, 1 rejected; merges: 5+6, 3+4."
+    assert (seen["title"], seen["spikes"], seen["joins"]) == ("Unit 2: good", 80, 1)
+    curated = sorting.curate(seen["saved"])
+    assert_array_equal(curated.labels, np.array([0, -1, 1, 2, 2, 3, 3, 4, -1])[sorting.labels])
+    assert curated.units["reason"][0] == "labelled so in curation"
+    with pytest.raises(ValueError, match="another sorting"):
+        whole.curate(seen["saved"] | {"unit_ids": ids, "merges": []})
+    assert Curation(**seen["saved"]).removed == [1]
+
+
+def test_the_table_sorts_and_filters(sorted_scene, tmp_path):
     scene, sorting = sorted_scene
     report = sorting_report("Units", sorting, fdem.open_recording(scene.x, RATE))
     assert report.count("src=") == report.count('src="data:') == 3 and "as a clock" in report
-    (page := tmp_path / "report.html").write_text(report.replace("</body>", USER), "utf-8")
-    flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom"
-    words = [*flags.split(), "--window-size=1366,800", f"--user-data-dir={tmp_path}", page.as_uri()]
-    shown = subprocess.run([browser, *words], capture_output=True, text=True, timeout=120).stdout
-    seen = json.loads(html.unescape(re.search(r"SEEN(\{.*\})", shown)[1]))
-
+    seen = used(report, USER, tmp_path)
     units, rising = sorting.units, np.argsort(sorting.units["snr"]).tolist()
     good = [k for k in rising[::-1] if units["verdict"][k] == "good"]
     low = [k for k in good if units["y_um"][k] <= 70]

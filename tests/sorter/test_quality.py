@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spikeinterface.metrics.quality import misc_metrics
 
 from fdem._sorter.core.spike_table import Outcome, SpikeTable, Waveforms
+from fdem._sorter.curation.accuracy import expected_accuracy
 from fdem._sorter.curation.quality import Sites, unit_table
 
 N_SAMPLES = 1200 * 30_000
@@ -22,7 +23,9 @@ def table_of(trains, sizes=None, snr=9, errors=0.0):
     found = found.take(np.argsort(found.times))
     waveforms = Waveforms.everywhere(np.broadcast_to(snr, len(trains))[:, None, None])
     outcome = Outcome(found, waveforms, {}, errors=errors)
-    return unit_table(outcome, Sites(np.ones(1), np.array([N_SAMPLES])), N_SAMPLES, 30_000)[0]
+    return unit_table(
+        outcome, Sites(np.ones(1), np.array([N_SAMPLES]), np.zeros(1)), N_SAMPLES, 30_000
+    )
 
 
 def train(rng, hz, dead_ms=3.0):
@@ -93,6 +96,7 @@ def test_places_microvolts_and_a_unit_that_is_gone(tmp_path):
     sorting = scene.sort(recording)
     assert sorting.units.dtype.names[5:] == (
         *("verdict", "contamination", "missed", "presence", "x_um", "y_um", "amplitude_uv"),
+        *("expected_accuracy", "reason", "shank", "trough_to_peak_ms", "half_width_ms"),
     )
     assert_allclose(sorting.units[["x_um", "y_um"]].tolist(), places, atol=5)
     assert_allclose(sorting.units["amplitude_uv"], 0.195 * abs(sorting.templates).max(axis=(1, 2)))
@@ -131,3 +135,16 @@ def test_amplitudes_are_each_spikes_own():
     sorting = scene.sort()
     own = sorting.amplitudes[sorting.labels == 0]
     assert np.polyfit(gains, own / own.mean(), 1)[0] == pytest.approx(1, abs=0.15)
+
+
+def test_the_expected_accuracy_follows_the_intruders_that_the_intervals_show():
+    # 2,000 violations by chance pin the share c of intruders, and accuracy is then 1 - c.
+    for share in (0, 0.1, 0.3, 0.5):
+        seen = round(2000 * (1 - (1 - share) ** 2))
+        assert expected_accuracy(0.02, 0, seen, 2000) == pytest.approx(1 - share, abs=0.03)
+    # With too few spikes for that, the mixture and the amplitudes decide.
+    clear, cut_off, unclear = (
+        expected_accuracy(*given, 0, 0) for given in ((0.001, 0), (0.001, 0.4), (0.15, np.nan))
+    )
+    assert clear > 0.99 and 0.6 < cut_off < 0.9 and 0.5 < unclear < 0.8
+    assert np.isnan(expected_accuracy(np.nan, 0, 1, 10))

@@ -15,9 +15,9 @@ def samples(n_samples, n_channels, seed=0):
     return np.random.default_rng(seed).integers(-999, 999, (n_samples, n_channels), np.int16)
 
 
-def spikeglx(path, x, first_sample=0, **changes):
+def spikeglx(path, x, first_sample=0, sync=64, **changes):
     """A Neuropixels 2 file of x and a sync channel. Its sites fill two shanks, in two columns."""
-    n, whole = x.shape[1], np.column_stack([x, np.full(len(x), 64)]).astype("<i2")
+    n, whole = x.shape[1], np.column_stack([x, np.full(len(x), sync)]).astype("<i2")
     sites = (divmod(c, n // 2) for c in range(n))
     keys = {
         "typeThis": "imec", "fileSizeBytes": whole.nbytes, "firstSample": first_sample,
@@ -27,6 +27,22 @@ def spikeglx(path, x, first_sample=0, **changes):
         "~snsGeomMap": NP2_GEOMETRY
         + "".join(f"({shank}:{27 + 32 * (c % 2)}:{15 * (c // 2)}:1)" for shank, c in sites),
     } | changes  # fmt: skip
+    return _with_meta(path, whole, keys)
+
+
+def nidq(path, analog, word, rate, **changes):
+    """A card with one analog input, and one digital word whose line 3 has the sync pulse."""
+    whole = np.column_stack(np.broadcast_arrays(analog, word)).astype("<i2")
+    keys = {
+        "typeThis": "nidq", "fileSizeBytes": whole.nbytes, "firstSample": 0, "nSavedChans": 2,
+        "niSampRate": rate, "niAiRangeMax": 5, "niMNGain": 200, "niMAGain": 1,
+        "snsMnMaXaDw": "0,0,1,1", "snsSaveChanSubset": "all",
+        "syncNiChan": 3, "syncNiChanType": 0, "syncNiThresh": 1.1,
+    } | changes  # fmt: skip
+    return _with_meta(path, whole, keys)
+
+
+def _with_meta(path, whole, keys):
     path.parent.mkdir(parents=True, exist_ok=True)
     whole.tofile(path)
     lines = (f"{key}={value}\r\n" for key, value in keys.items() if value is not None)
@@ -53,6 +69,20 @@ def open_ephys(folder, x, names=None, stream="Board-100.Rhythm", first_sample=0)
     )
     path.write_text(json.dumps(structure))
     return own / "continuous.dat"
+
+
+def ttl(folder, lines, stream="Board-100.Rhythm", rate=30_000, is_old=False):
+    """Events for a stream that `open_ephys` has written: each line's rising sample numbers."""
+    (own := folder / "events" / stream / "TTL").mkdir(parents=True)
+    edges = sorted(e for k, at in lines.items() for n in at for e in ((n, k), (n + 9, -k)))
+    names = ("timestamps", "channel_states") if is_old else ("sample_numbers", "states")
+    for name, column in zip(names, np.array(edges).T, strict=True):
+        np.save(own / name, column)
+    structure = json.loads((path := folder / "structure.oebin").read_text())
+    structure.setdefault("events", []).append(
+        {"folder_name": f"{stream}/TTL/", "sample_rate": rate}
+    )
+    path.write_text(json.dumps(structure))
 
 
 def continuous(path, channel, x, times=None):
@@ -84,7 +114,9 @@ def _qt(text):
     return struct.pack("<I", 2 * len(text)) + text.encode("utf-16-le")
 
 
-def intan(path, x, names, version=(3, 0), thermometers=0, times=None, with_blocks=True):
+def intan(
+    path, x, names, version=(3, 0), thermometers=0, times=None, with_blocks=True, digital=None
+):
     """x is uint16. A .rhd also has an auxiliary and a digital input."""
     is_rhs, size = path.suffix == ".rhs", 128 if version[0] > 1 or path.suffix == ".rhs" else 60
     header = struct.pack("<I2hf", 0xD69127AC if is_rhs else 0xC6912702, *version, 20_000)
@@ -92,16 +124,23 @@ def intan(path, x, names, version=(3, 0), thermometers=0, times=None, with_block
     header += struct.pack("<2h", thermometers, 0) + (_qt("n/a") if size == 128 else b"")
     channels = [(name, 0, 1) for name in names] + [("A-031", 0, 0)]
     channels += [("A-AUX1", 1, 1), ("DIN-00", 4, 1)] if with_blocks and not is_rhs else []
+    if digital is not None:  # its lines 0 and 2
+        channels = [c for c in channels if c[0] != "DIN-00"]
+        channels += [(f"DIN-0{bit}", 4 + is_rhs, 1) for bit in (0, 2)]
     header += struct.pack("<h", 1) + _qt("Port A") + _qt("A")
     header += struct.pack("<3h", 1, len(channels), len(names) + 1)
     for name, kind, is_on in channels:
-        header += 2 * _qt(name) + struct.pack("<4h", 0, 0, kind, is_on) + bytes(20 + 2 * is_rhs)
+        bit = int(name[-1]) if name.startswith("DIN") else 0
+        header += 2 * _qt(name) + struct.pack("<4h", bit, 0, kind, is_on) + bytes(20 + 2 * is_rhs)
     times, blocks = np.arange(len(x)) if times is None else times, b""
     for start in range(0, len(x) * with_blocks, size):
         blocks += times[start : start + size].astype("<i4").tobytes()
         blocks += x[start : start + size].T.astype("<u2").tobytes()
         others = size * len(names) if is_rhs else size // 4 + thermometers + size
         blocks += np.full(others, 7, "<u2").tobytes()
+        if digital is not None:
+            blocks = blocks if is_rhs else blocks[: -2 * size]
+            blocks += digital[start : start + size].astype("<u2").tobytes()
     path.write_bytes(header + blocks)
     return path
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recording import Recording, Segment
+from ..recording import Recording
+from ..segments import Segment
 from .clocks import cut_at_jumps
 from .streams import zero_of
 

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from ..._atomic import first_bytes
 from ..._limits import MOST_CHANNELS
 from ..formats import warn_of_truncation, whole_frames
-from ..recording import Origin, Recording, Segment
-from ..segments import BinarySegment
+from ..recording import Origin, Recording
+from ..segments import BinarySegment, Segment
 from .clocks import JITTER_S, unbroken, warn_of_jumps
 from .records import Frames, Records
 from .streams import Stream

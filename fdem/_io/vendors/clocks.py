@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recording import Segment
-from ..segments import stretch
+from ..segments import Segment, stretch
 
 JITTER_S = 1e-4  # of clocks that run apart from the samples; Neuralynx's ATLAS shows up to 38 us
 _STAMPS_AT_ONCE = 1 << 12

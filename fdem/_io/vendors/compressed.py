@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from ..._extras import require
 from ..formats import warn_of_truncation
-from ..recording import Recording, Segment
-from ..segments import PickedChannels
+from ..recording import Recording
+from ..segments import PickedChannels, Segment
 from .streams import Stream
 
 _KEPT_CHUNKS = 4  # of a second each: neighbouring reads share them

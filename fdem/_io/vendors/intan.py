@@ -1,10 +1,12 @@
 """Intan: a header followed by blocks, or a folder with the header in info.rhd or info.rhs.
 
-fdem reads the electrodes. Other inputs, and the blocks of .rhs files, are left to SpikeInterface.
+fdem reads the electrodes and the digital inputs. Other inputs, and the electrodes in the blocks of
+.rhs files, are left to SpikeInterface.
 """
 
 import struct
 from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -12,9 +14,11 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import spans
 from ..formats import whole_frames
-from ..recording import Origin, Recording, Segment
-from ..segments import SideBySide, picked
+from ..lines import Edges, Lines, in_runs, joined_edges, rising_edges
+from ..recording import Origin, Recording
+from ..segments import Segment, SideBySide, picked
 from . import foreign
 from .clocks import cut_at_jumps, unbroken, warn_of_jumps
 from .records import Records, segments_of
@@ -23,14 +27,17 @@ from .streams import Stream, found_under
 _RHD, _RHS = 0xC6912702, 0xD69127AC
 _MICROVOLTS = 0.195
 _AMPLIFIER, _AUXILIARY, _SUPPLY, _ADC, _DIGITAL_IN, _DIGITAL_OUT = range(6)  # in .rhd
+_RHS_DAC, _RHS_IN, _RHS_OUT = 4, 5, 6
+_BLOCKS_AT_ONCE = 256
 
 
 class _Header(NamedTuple):
     rate: float
     electrodes: tuple[str, ...]
     size: int  # in bytes
-    block: np.dtype  # of a .rhd
+    block: np.dtype
     n_auxiliary: int
+    inputs: dict[int, str]  # the digital ones, by their bit
 
 
 def header_beside(path: Path) -> Path | None:
@@ -50,17 +57,18 @@ def streams(path: Path, asked: str | None) -> list[Stream]:
         return [Stream(name, partial(_open, paths))]
     theirs = [foreign.reader("intan")(each, asked) for each in paths]
     return [
-        Stream(same[0].name, partial(_joined, same), same[0].name == name)
+        Stream(same[0].name, partial(_joined, same, paths), same[0].name == name)
         for same in zip(*theirs, strict=True)
     ]
 
 
-def _joined(files: tuple[Stream, ...]) -> Recording:
+def _joined(files: tuple[Stream, ...], paths: list[Path]) -> Recording:
     first, *_ = parts = [file.open() for file in files]
     if any(part._origin.channel_names != first._origin.channel_names for part in parts):
         raise ValueError("its files differ in channels; name just those that belong together")
     segments = [segment for part in parts for segment in part._segments]
-    origin = first._origin._replace(start_times_s=())
+    is_in_step = first.sampling_rate == _header(paths[0]).rate
+    origin = first._origin._replace(start_times_s=(), lines=_lines(paths) if is_in_step else ())
     return Recording(
         segments, first.sampling_rate, None, first.channel_groups, first.microvolts, origin
     )
@@ -85,8 +93,35 @@ def _open(paths: list[Path]) -> Recording:
         segments += own
         starts += times
     ports = np.unique([name.partition("-")[0] for name in electrodes], return_inverse=True)[1]
-    origin = Origin(start_times_s=tuple(starts), channel_names=electrodes)
+    origin = Origin(start_times_s=tuple(starts), channel_names=electrodes, lines=_lines(paths))
     return Recording(segments, rate, None, ports, np.full(len(ports), _MICROVOLTS), origin)
+
+
+def _lines(paths: list[Path]) -> tuple[Lines, ...]:
+    return (Lines(partial(_events, [path.absolute() for path in paths])),)
+
+
+def _events(paths: list[Path]) -> Edges:
+    inputs = (header := _header(paths[0])).inputs
+    if not inputs:
+        return {}
+    if paths[0].stat().st_size > header.size:
+        return rising_edges((run for path in paths for run in _words(path)), inputs.get)
+
+    def of_file(name: str, line: Callable[[int], str | None]) -> Edges:
+        if not (path := paths[0].with_name(name)).is_file():
+            return {}
+        return rising_edges(in_runs(whole_frames(path, 1, np.dtype("<u2"))), line)
+
+    apart = [of_file(f"board-{name}.dat", {0: name}.get) for name in inputs.values()]
+    return joined_edges(apart) or of_file("digitalin.dat", inputs.get)
+
+
+def _words(path: Path) -> Iterator[NDArray]:
+    header = _header(path)
+    blocks = Records.of(path, header.size, header.block)
+    for some in spans(blocks.n, _BLOCKS_AT_ONCE):
+        yield blocks.part(some.start, some.stop).read()["inputs"].reshape(-1, 1)
 
 
 def _in_blocks(path: Path, header: _Header) -> tuple[list[Segment], list[float]]:
@@ -157,28 +192,38 @@ def _header(path: Path) -> _Header:
         file.seek(2 * (is_rhs or version >= (1, 3)), 1)  # the board's mode
         if is_rhs or major >= 2:
             _text(file)  # the reference
-        enabled = []
+        enabled, inputs = [], {}
         for _ in range(_unpack(file, "h")[0]):
             _text(file), _text(file)
             is_on, n_channels, _ = _unpack(file, "3h")
             for _ in range(n_channels if is_on else 0):
                 name, _ = _text(file), _text(file)
-                _, _, kind, is_on = _unpack(file, "4h")
+                bit, _, kind, is_on = _unpack(file, "4h")
                 file.seek(22 if is_rhs else 20, 1)  # its chip, triggers and impedance
                 enabled += [(kind, name)] * bool(is_on)
+                if is_on and kind == (_RHS_IN if is_rhs else _DIGITAL_IN):
+                    inputs[bit] = name
         header_size = file.tell()
     n, size = Counter(kind for kind, _ in enabled), 128 if major >= 2 else 60
-    words = size * (n[_AMPLIFIER] + n[_ADC] + bool(n[_DIGITAL_IN]) + bool(n[_DIGITAL_OUT]))
-    words += size // 4 * n[_AUXILIARY] + n[_SUPPLY] + n_thermometers
+    if is_rhs:  # each electrode also has its stimulation, and its DC level if that is kept
+        words = size * (n[_AMPLIFIER] * (2 + bool(n_thermometers)) + n[_ADC] + n[_RHS_DAC])
+    else:
+        words = size * (n[_AMPLIFIER] + n[_ADC])
+        words += size // 4 * n[_AUXILIARY] + n[_SUPPLY] + n_thermometers
+    digital = size * (bool(inputs) + bool(n[_RHS_OUT if is_rhs else _DIGITAL_OUT]))
     block = {
-        "names": ["time", "samples"],
-        "formats": ["<i4", ("<u2", (n[_AMPLIFIER], size))],
-        "offsets": [0, 4 * size],  # every sample has a time, and the block's is its first
-        "itemsize": 4 * size + 2 * words,
+        "names": ["time", "samples", "inputs"],
+        "formats": ["<i4", ("<u2", (n[_AMPLIFIER], size)), ("<u2", (size * bool(inputs),))],
+        "offsets": [
+            0,
+            4 * size,
+            4 * size + 2 * words,
+        ],  # a block's time is that of its first sample
+        "itemsize": 4 * size + 2 * (words + digital),
     }
     electrodes = tuple(name for kind, name in enabled if kind == _AMPLIFIER)
     layout = np.dtype(block)  # type: ignore[call-overload]
-    return _Header(rate, electrodes, header_size, layout, 0 if is_rhs else n[_AUXILIARY])
+    return _Header(rate, electrodes, header_size, layout, 0 if is_rhs else n[_AUXILIARY], inputs)
 
 
 def _unpack(file: BinaryIO, layout: str) -> tuple:

@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from ..._checks import cause_of
 from ..._extras import require
 from ..formats import whole_frames
+from ..lines import Lines
 from ..probes import of_probeinterface
-from ..recording import Origin, Recording, Segment
-from ..segments import picked
+from ..recording import Origin, Recording
+from ..segments import Segment, picked
 from .clocks import cut_at_jumps
+from .openephys_events import ttl_lines
 from .streams import Stream, found_under, may_have_spikes
 
 _STRUCTURE = "structure.oebin"
@@ -95,7 +97,7 @@ def _open(files: list[_File], ending: str) -> Recording:
     info, rate = files[0].info, float(files[0].info["sample_rate"])
     names = [channel["channel_name"] for channel in info["channels"]]
     columns = [c for c, channel in enumerate(info["channels"]) if _ending(channel) == ending]
-    segments, starts = [], []
+    segments, starts, lines = list[Segment](), [], []
     for file in files:
         if [channel["channel_name"] for channel in file.info["channels"]] != names or (
             file.info["sample_rate"] != rate
@@ -106,6 +108,9 @@ def _open(files: list[_File], ending: str) -> Recording:
             )
         whole = whole_frames(file.folder / "continuous.dat", len(names), np.dtype("<i2"))
         own, times = _by_the_clock(picked(whole, columns), file.folder, rate)
+        numbers, lengths = [round(t * rate) for t in times], [s.shape[0] for s in own]
+        read = partial(ttl_lines, file.recording / _STRUCTURE, file.info, numbers, lengths)
+        lines.append(Lines(read).later(sum(segment.shape[0] for segment in segments)))
         segments += own
         starts += times
     channels = [info["channels"][c] for c in columns]
@@ -115,6 +120,7 @@ def _open(files: list[_File], ending: str) -> Recording:
         clock_zero=_clock_zero(files[0].recording, starts[0]),
         channel_names=tuple(names[c] for c in columns),
         unused=unused,
+        lines=tuple(lines),
     )
     microvolts = np.array([*map(_microvolts, channels)])
     return Recording(segments, rate, positions, groups, microvolts, origin)

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..._atomic import first_bytes
+from ..lines import Lines
 from ..recording import Origin, Recording
+from .openephys_events import legacy_lines
 from .records import Records, RecordSegment, in_parts
 from .streams import Stream, found_under, in_number_order, zero_of
 
@@ -49,18 +51,23 @@ def _open(headers: dict[Path, dict[str, str]], kind: str) -> Recording:
     files = [Records.of(path, _HEADER_BYTES, _RECORD) for path in headers]
     if empty := [file.path.name for file in files if not file.n]:
         raise ValueError(f"{empty[0]} has no samples; name the other files")
-    segments, starts = [], []
+    segments, starts, lines = list[RecordSegment](), [], []
     for part in in_parts(names, files):
         (times,) = part[0].columns("time")
         if (np.diff(times) <= 0).any():
             raise ValueError(f"the timestamps of {part[0].path.name} run backwards")
         counts = np.minimum(np.diff(times, append=times[-1] + _BLOCK), _BLOCK)
+        before = sum(segment.shape[0] for segment in segments)
         segments.append(RecordSegment(part, times - times[0], counts))
+        read = partial(legacy_lines, part[0].path, int(times[0]), segments[-1].shape[0])
+        lines.append(Lines(read).later(before))
         starts.append(times[0] / rate)
     gains = {header["channel"]: float(header["bitVolts"]) for header in reversed(headers.values())}
     channels = tuple(dict.fromkeys(names))
     date = headers[first].get("date_created", "")
     created = zero_of(date, starts[0], "%d-%b-%Y %H:%M:%S" if ":" in date else "%d-%b-%Y %H%M%S")
-    origin = Origin(start_times_s=tuple(starts), clock_zero=created, channel_names=channels)
+    origin = Origin(
+        start_times_s=tuple(starts), clock_zero=created, channel_names=channels, lines=tuple(lines)
+    )
     microvolts = np.array([gains[name] for name in channels]) * (1 if kind == "CH" else 1e6)
     return Recording(segments, rate, None, None, microvolts, origin)

@@ -1,5 +1,6 @@
 """SpikeGLX: flat int16, or IBL's compression of it, beside a .meta file of keys and values."""
 
+import itertools
 import re
 import warnings
 from functools import partial
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 from ..._checks import cause_of
 from ..._extras import require
 from ..formats import whole_frames
-from ..recording import Origin, Recording, Segment
-from ..segments import picked
+from ..lines import Edges, Lines, aligned, in_runs, joined_edges, rising_edges
+from ..recording import Origin, Recording
+from ..segments import Segment, picked
 from .compressed import open_compressed
 from .streams import Stream, found_under, zero_of
 
@@ -21,6 +23,7 @@ _NAME = re.compile(
     r"(?:\.(?P<stream>imec\d*\.(?:ap|lf)|nidq|obx\d*\.obx))?(?P<rest>\.[^.]*)?"
 )
 _INT16 = np.dtype("<i2")
+_SYNC = "SY6"  # the line of a probe or a OneBox that has the sync pulse
 
 
 def streams(path: Path, asked: str | None) -> list[Stream]:
@@ -32,7 +35,7 @@ def streams(path: Path, asked: str | None) -> list[Stream]:
     else:
         metas = [path.with_suffix(".meta")]
         if asked:  # which may be another stream of the same trigger
-            start = re.split(r"\.(?:imec|nidq|obx)", path.name)[0] + "."
+            start = _trigger_of(path)
             beside = found_under(path.parent, "*.meta", 1)
             metas += [m for m in beside if m.name.startswith(start) and m not in metas]
     headers = [_Header(meta, path) for meta in metas]
@@ -42,7 +45,7 @@ def streams(path: Path, asked: str | None) -> list[Stream]:
     for header in headers:
         name = f"{header.run}/" * (len(runs) > 1) + header.stream
         if has_copies:
-            name = f"{header.path.parent.relative_to(path)}/{name}"
+            name = f"{header.path.parent.relative_to(path.absolute())}/{name}"
         by_name.setdefault(name, []).append(header)
     found = []
     for name, files in by_name.items():
@@ -52,6 +55,11 @@ def streams(path: Path, asked: str | None) -> list[Stream]:
     return found
 
 
+def _trigger_of(path: Path) -> str:
+    """How the names of the files that were recorded with this one start."""
+    return re.split(r"\.(?:imec|nidq|obx)", path.name)[0] + "."
+
+
 def _samples_of(meta: Path) -> Path | None:
     return next((p for p in map(meta.with_suffix, (".bin", ".cbin")) if p.is_file()), None)
 
@@ -59,9 +67,10 @@ def _samples_of(meta: Path) -> Path | None:
 class _Header:
     def __init__(self, path: Path, named: Path) -> None:
         lines = (line.partition("=") for line in path.read_text("utf-8-sig", "replace").split("\n"))
-        self.path, self.keys = path, {key.lstrip("~"): value.strip() for key, _, value in lines}
+        self.path = path.absolute()
+        self.keys = {key.lstrip("~"): value.strip() for key, _, value in lines}
         is_named = named.suffix in (".bin", ".cbin") and named.with_suffix(".meta") == path
-        self.samples = named if is_named else _samples_of(path)
+        self.samples = named.absolute() if is_named else _samples_of(self.path)
         if missing := {"typeThis", "nSavedChans"} - self.keys.keys():
             raise ValueError(f"{path.name} lacks {min(missing)}; give n_channels and dtype")
         self.kind, self.width = self.keys["typeThis"], int(self.keys["nSavedChans"])
@@ -151,6 +160,41 @@ class _Header:
             raise ValueError(f"it places {len(positions)} of {self.n_signals} channels")
         return positions, np.unique(shanks, return_inverse=True)[1]
 
+    def names(self) -> tuple[str, ...]:
+        names = tuple(row[0] for row in self.table("snsChanMap")[1:])
+        return names if len(names) == self.width else ()
+
+    def lines(self) -> Edges:
+        """The bits of the digital words, which come last: XD0 and on, and then SY0 and on."""
+        n_digital, n_sync = 0, self.n_sync
+        if self.kind == "nidq":
+            n_digital = self.numbers("snsMnMaXaDw")[3]
+        elif self.kind == "obx":
+            n_digital, n_sync = self.numbers("snsXaDwSy")[1:]
+        if not (n_words := n_digital + n_sync):
+            return {}
+        return rising_edges(
+            (run[:, -n_words:] for run in in_runs(self.segment())),
+            lambda bit: f"XD{bit}" if bit < 16 * n_digital else f"SY{bit - 16 * n_digital}",
+        )
+
+    def pulses(self, lines: Edges) -> list[NDArray]:
+        """Its lines that may have the sync pulse. A card can take it on an analog input."""
+        if self.kind != "nidq":
+            return [lines[_SYNC]] if _SYNC in lines else list(lines.values())
+        channel = int(self.keys.get("syncNiChan", -1))
+        if self.keys.get("syncNiChanType") == "1" and channel in self._saved():
+            column = self._saved().tolist().index(channel)
+            top, volts = float(self.keys.get("niMaxInt", 32768)), float(self.keys["niAiRangeMax"])
+            least = float(self.keys["syncNiThresh"]) / volts * top * self._card_gains()[column]
+            highs = (run[:, [column]] > least for run in in_runs(self.segment()))
+            return list(rising_edges(highs, str).values())
+        return [lines[f"XD{channel}"]] if f"XD{channel}" in lines else list(lines.values())
+
+    @property
+    def start_s(self) -> float:
+        return int(self.keys.get("firstSample", 0)) / self.rate
+
     def unused(self) -> dict[int, str]:
         rows = (self.table("snsGeomMap") or self.table("snsShankMap"))[1 : 1 + self.n_signals]
         off = (channel for channel, row in enumerate(rows) if row[3] == "0")
@@ -168,13 +212,39 @@ def _open(headers: list[_Header], *, sync: bool = False) -> Recording:
                 )
     columns = range(first.n_signals, first.width) if sync else range(first.n_signals)
     segments = [picked(header.segment(), columns) for header in headers]
-    starts = tuple(int(header.keys.get("firstSample", 0)) / header.rate for header in headers)
+    starts = tuple(header.start_s for header in headers)
+    firsts = np.cumsum([0, *(segment.shape[0] for segment in segments)]).tolist()
     created = first.keys.get("fileCreateTime")
     origin = Origin(
         start_times_s=starts,
         clock_zero=zero_of(created, starts[0]),
+        channel_names=first.names()[columns.start : columns.stop],
+        lines=tuple(
+            Lines(partial(_events, header), start, start, stop)
+            for header, start, stop in zip(headers, firsts, firsts[1:], strict=False)
+        ),
     )
     if sync:
         return Recording(segments, first.rate, origin=origin)
     origin = origin._replace(unused=first.unused())
     return Recording(segments, first.rate, *first.geometry(), first.microvolts(), origin)
+
+
+def _events(header: _Header) -> Edges:
+    """A file's own lines, and those of the card and the OneBoxes that recorded alongside."""
+    own, path = header.lines(), header.path
+    pieces, ours = [own], header.pulses(own)
+    # A probe's files may have a folder of their own.
+    metas = [*found_under(path.parent.parent, "*.meta", 1), *found_under(path.parent, "*.meta", 1)]
+    for name, meta in {m.name: m for m in metas if m.name.startswith(_trigger_of(path))}.items():
+        if ".imec" in name or name == path.name or not _samples_of(meta):
+            continue
+        other = _Header(meta, meta)
+        lines = other.lines()
+        # The files of one trigger start together, unless their clocks say otherwise.
+        offsets = (other.start_s - header.start_s) * header.rate, 0
+        pulses = itertools.product(ours, other.pulses(lines))
+        prefix = "".join(f"{box}/" for box in re.findall(r"\.(obx\d*)\.obx", name))
+        lines = aligned(lines, name, pulses, header.rate / other.rate, offsets)
+        pieces.append({prefix + line: samples for line, samples in lines.items()})
+    return joined_edges(pieces)

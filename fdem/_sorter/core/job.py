@@ -15,7 +15,7 @@ from .chunks import Chunks, LiveChunks
 
 Progress = Callable[[str, float], None]  # is told the stage, and the share of it that is done
 
-BY_REQUEST = "listed in exclude_channels"
+BY_REQUEST, OTHER_SHANK = "listed in exclude_channels", "on another shank"
 _MOST_THREADS = 8  # by default: more gain little, as benchmarks/cores.py shows, and take memory
 _FAR_UM = 1e6  # stands for the distance between groups
 

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..parameters import Neighbourhood, Registration
+from ..._io.shanks import runs
+from ..parameters import Registration
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,6 @@ class Probe:
             for node, hat in zip(nodes, np.eye(len(nodes)), strict=True):
                 weights[on, node] = np.interp(depths[on], self.node_depths[nodes], hat)
         return weights
-
-
-def runs(values: NDArray) -> NDArray:
-    """Numbers the groups of values that no gap wider than a neighbourhood parts."""
-    distinct, which = np.unique(values, return_inverse=True)
-    return np.cumsum(np.diff(distinct, prepend=distinct[0]) > Neighbourhood.radius_um)[which]
 
 
 def _nodes(depths: NDArray) -> NDArray:

@@ -6,6 +6,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..parameters import Matching, Metrics
 
+_FINER = 16  # steps to a sample, at which widths are measured
+
 
 def violations(train: NDArray, live: float, per_ms: float) -> tuple[int, float]:
     """The pairs of spikes within a refractory period, and how many a Poisson train would have.
@@ -52,6 +54,23 @@ def blanked_shares(blanked: NDArray, edges: NDArray) -> NDArray:
     """Of each bin, given the spans (n, 2) that were blanked."""
     so_far = np.append([0, 0], np.diff(blanked).cumsum().repeat(2))[: 1 + blanked.size]
     return np.diff(np.interp(edges, np.append(0, blanked), so_far)) / np.diff(edges)
+
+
+def widths(mean: NDArray, is_core: NDArray) -> tuple[float, float]:
+    """In samples: from a waveform's peak to the opposite one after it, and at half its height.
+
+    The peak is the largest value within `is_core`, of either sign. NaN where there is none.
+    """
+    fine = np.fft.irfft(np.fft.rfft(mean), _FINER * len(mean))
+    peak = int((np.abs(fine) * is_core.repeat(_FINER)).argmax())
+    if fine[peak] == 0:
+        return np.nan, np.nan
+    fine /= fine[peak]
+    after = fine[peak:][: _FINER * is_core.sum()]
+    under = np.flatnonzero(fine < 0.5)
+    ends = under[under < peak][-1:], under[under > peak][:1]
+    half = ends[1][0] - ends[0][0] - 1 if all(map(len, ends)) else np.nan
+    return after.argmin() / _FINER, half / _FINER
 
 
 def places(heights: NDArray, positions: NDArray) -> NDArray:

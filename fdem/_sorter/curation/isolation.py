@@ -21,7 +21,7 @@ def expected_errors(
 
     `numbers` are the templates' units, and `counts` their spikes. Scores are in sd of the noise.
     """
-    bank, terms = usual.bank, usual.terms
+    terms = usual.terms
     variances = 1 + matched.added_variance / np.maximum(counts, 1)
     energy, precision = terms["energy"] / variances, terms["precision"].astype(float)
     least = least_scores(terms, variances)  # and a spike scores N(sqrt(E), 1 + E / p)
@@ -29,7 +29,21 @@ def expected_errors(
     errors = counts * (under / np.maximum(1 - under, 0.1) + _in_the_wake(usual, numbers, matched))
     errors += matched.n_lost
 
-    u, v, traded = _trades(usual, counts, variances)
+    errors += _spikes_traded(usual, numbers, counts, variances)
+    return _shares_by_unit(errors, numbers, counts, n_units)
+
+
+def traded_by_units(usual: Matcher, numbers: NDArray, counts: NDArray, n_units: int) -> NDArray:
+    """The part of `expected_errors` that depends on which templates are one unit."""
+    traded = _spikes_traded(usual, numbers, counts, np.ones(len(counts)))
+    return _shares_by_unit(traded, numbers, counts, n_units)
+
+
+def _spikes_traded(
+    usual: Matcher, numbers: NDArray, counts: NDArray, variances: NDArray
+) -> NDArray:
+    """By each template, with those of other units."""
+    bank, (u, v, traded) = usual.bank, _trades(usual, counts, variances)
     if len(bank.knots) > 1:  # If they are pieces of one cell, each lacks the other's spikes.
         shares = np.array([template.counts / template.counts.sum() for template in bank.templates])
         shares = uniform_filter1d(shares, 3, axis=1).clip(0)  # the sample misses some bursts
@@ -37,10 +51,13 @@ def expected_errors(
         are_apart &= (numbers[u] >= 0) & (numbers[v] >= 0)
         traded = np.maximum(traded, are_apart * np.minimum(counts[u], counts[v]))
     traded *= numbers[u] != numbers[v]
-    errors += np.bincount(np.append(u, v), np.tile(traded, 2), len(bank))
+    return np.bincount(np.append(u, v), np.tile(traded, 2), len(bank))
+
+
+def _shares_by_unit(spikes: NDArray, numbers: NDArray, counts: NDArray, n_units: int) -> NDArray:
     is_unit = numbers >= 0
-    errors, totals = (np.bincount(numbers[is_unit], a[is_unit], n_units) for a in (errors, counts))
-    return errors / np.maximum(totals, 1)
+    spikes, totals = (np.bincount(numbers[is_unit], a[is_unit], n_units) for a in (spikes, counts))
+    return spikes / np.maximum(totals, 1)
 
 
 def _in_the_wake(usual: Matcher, numbers: NDArray, matched: Matched) -> NDArray:

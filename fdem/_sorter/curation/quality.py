@@ -10,6 +10,7 @@ from ..core.indexing import members
 from ..core.spike_table import Outcome
 from ..parameters import Features, Metrics
 from . import estimators
+from .accuracy import expected_accuracy
 from .artefacts import is_everywhere, is_periodic
 from .locking import leader_of
 from .unit_table import UNIT_FIELDS, UnitTable
@@ -23,28 +24,30 @@ class Sites(NamedTuple):
 
     noise: NDArray  # the sd of the filtered noise
     live: NDArray  # the samples that were not blanked
+    shanks: NDArray
     positions: NDArray | None = None  # (channels, 2)
     microvolts: NDArray | None = None
 
 
-def unit_table(
-    outcome: Outcome, sites: Sites, n_samples: int, rate: float
-) -> tuple[NDArray, NDArray]:
-    """The table, and the reason for each verdict."""
+def unit_table(outcome: Outcome, sites: Sites, n_samples: int, rate: float) -> NDArray:
     found, (values, around), per_ms = outcome.spikes, outcome.waveforms, rate / 1000
     # Further from its peak, a mean may hold an artefact, or a larger cell that fires in step.
     is_core = np.abs(np.arange(n := values.shape[1]) - n // 3) <= Features.ms / 2 * per_ms
-    values = values[:, is_core]
+    whole, values = values, values[:, is_core]
     units, heights = np.zeros(len(values), UNIT_FIELDS), np.abs(values).max(axis=1, initial=0)
     channels = units["channel"] = around[np.arange(len(units)), heights.argmax(axis=1)]
     units["snr"] = heights.max(axis=1) / sites.noise[channels]
+    units["shank"] = sites.shanks[channels]
+    for unit, mean, own in zip(units, whole, heights, strict=True):
+        widths = estimators.widths(mean[:, own.argmax()], is_core)
+        unit["trough_to_peak_ms"], unit["half_width_ms"] = np.divide(widths, per_ms)
     units["amplitude_uv"] = units["x_um"] = units["y_um"] = np.nan
     if sites.microvolts is not None:
         units["amplitude_uv"] = heights.max(axis=1) * np.abs(sites.microvolts[channels])
     if sites.positions is not None:
         units["x_um"], units["y_um"] = estimators.places(heights, sites.positions[around]).T
 
-    bins, reasons = estimators.presence_bins(n_samples, rate, found.conditions.blanked), []
+    bins = estimators.presence_bins(n_samples, rate, found.conditions.blanked)
     errors, fades = (np.broadcast_to(a, len(units)) for a in (outcome.errors, outcome.fades))
     for k, (unit, spikes) in enumerate(zip(units, members(found.labels, len(units)), strict=True)):
         train, live = found.times[spikes], sites.live[channels[k]]
@@ -75,9 +78,11 @@ def unit_table(
             verdict = "multi-unit", f"{LOCKED} {leader}"
         else:
             verdict = _verdict(unit, seen, by_chance, errors[k], fades[k])
-        unit["verdict"] = verdict[0]
-        reasons.append(verdict[1])
-    return units.view(UnitTable), np.array(reasons, str)
+        unit["verdict"], unit["reason"] = verdict
+        accuracy = expected_accuracy(errors[k], unit["missed"], seen, by_chance)
+        is_artefact = unit["reason"] in (PERIODIC, EVERYWHERE)
+        unit["expected_accuracy"] = 0 if is_artefact else accuracy if len(train) else np.nan
+    return units.view(UnitTable)
 
 
 def _larger_nearby(units: NDArray, around: NDArray, k: int) -> NDArray:

@@ -13,7 +13,10 @@ UNIT_FIELDS = np.dtype(
         ("refractory_violations", np.float64),
         ("verdict", "U10"),
         *((name, np.float64) for name in ("contamination", "missed", "presence")),
-        *((name, np.float64) for name in ("x_um", "y_um", "amplitude_uv")),
+        *((name, np.float64) for name in ("x_um", "y_um", "amplitude_uv", "expected_accuracy")),
+        ("reason", "U56"),
+        ("shank", np.int64),
+        *((name, np.float64) for name in ("trough_to_peak_ms", "half_width_ms")),
     ]
 )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.probe import runs
+from ..._io.shanks import runs
 from ..parameters import Neighbourhood
 from ..results.spikes import SortedSpikes, plane_positions
 

@@ -1,9 +1,9 @@
 """A sorting as an NWB units table."""
 
-import uuid
+import re
 import warnings
 import zlib
-from datetime import UTC, datetime
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,10 @@ from ..._extras import require
 from ..._io.recording import Recording
 from ..._leftovers import mark_of
 from ..core.indexing import members
+from ..results.clock import Clock
 from ..results.spikes import SortedSpikes
-from .nwb_source import from_source
+from .nwb_session import new_session
+from .source import events_of
 
 _OUTLINE = "fdem_outline"  # an attribute of the file, by which fdem knows it again
 _DESCRIPTION = "Units sorted by fdem"
@@ -36,7 +38,13 @@ _COLUMNS = {
     "x_um": "its place on the probe, in micrometres",
     "y_um": "its place on the probe, in micrometres",
     "amplitude_uv": "the template's peak, in microvolts",
+    "expected_accuracy": "an estimate of hits / (hits + misses + false spikes)",
+    "reason": "why it is not good",
+    "shank": "counted from 0",
+    "trough_to_peak_ms": "from the template's peak to the opposite one after it",
+    "half_width_ms": "of the template's peak, at half its height",
 }
+_COUNTED = ("n_spikes", "rate_hz")  # which the spikes themselves give
 
 
 def check_nwb(path: Path, overwrite: bool) -> None:
@@ -64,39 +72,27 @@ def _outline(file: Any) -> int:
 
 
 def export_nwb(
-    sorting: SortedSpikes, recording: Recording | None, path: Path, overwrite: bool
+    sorting: SortedSpikes,
+    recording: Recording | None,
+    path: Path,
+    overwrite: bool,
+    subject: Mapping[str, Any] | None = None,
 ) -> None:
-    pynwb, source = require("pynwb", "nwb"), recording and recording._origin.nwb
+    pynwb = require("pynwb", "nwb")
     check_nwb(path, overwrite)
-    seconds, electrodes = _seconds(sorting), None
-    if source:
-        file, electrodes, stamps = from_source(*source, sorting.times)
-        seconds = seconds if stamps is None else stamps
-    else:
-        if sorting._source.format == "nwb" and recording is None:
-            warnings.warn(
-                "the NWB file that was sorted is not at hand, so the export lacks its session and "
-                "electrodes; give it as source",
-                stacklevel=3,
-            )
-        file = _bare_file(pynwb, sorting._source.clock_zero)
-    file.units = pynwb.misc.Units(
-        name="units",
-        description=f"{_DESCRIPTION} {__version__}",
-        resolution=1 / sorting.sampling_rate,
-        electrode_table=file.electrodes,
-    )
-    names = [name for name in _COLUMNS if name in (sorting.units.dtype.names or ())]
-    for name in names if len(sorting.units) else ():
-        file.add_unit_column(name, _COLUMNS[name])
-    for unit, spikes in zip(
-        sorting.units, members(sorting.labels, len(sorting.units)), strict=True
-    ):
-        row = {name: unit[name].item() for name in names}
-        if electrodes is not None:
-            index = int(electrodes[unit["channel"]])
-            row |= {"electrodes": [index], "electrode_group": file.electrodes["group"][index]}
-        file.add_unit(spike_times=seconds[spikes], **row)
+    if sorting._source.format == "nwb" and recording is None:
+        warnings.warn(
+            "the NWB file that was sorted is not at hand, so the export lacks its session and "
+            "electrodes; give it as source",
+            stacklevel=3,
+        )
+    file, electrodes = new_session(sorting, recording, f"{_DESCRIPTION} {__version__}.", subject)
+    clock = Clock.of(sorting, recording)
+    _add_units(pynwb, file, sorting, electrodes, clock)
+    for line, samples in events_of(sorting, recording).items():
+        name, text = re.sub("[/:]", " ", line), f"the rising edges of the digital line {line}"
+        stamps, ones = clock.seconds(samples), np.ones(len(samples), np.uint8)
+        file.add_acquisition(_series(pynwb, name, text, ones, stamps))
     with atomic_write(path, overwrite, _is_export) as draft:
         with pynwb.NWBHDF5IO(draft, "w") as io:
             io.write(file)
@@ -105,20 +101,49 @@ def export_nwb(
     mark_of(path).unlink(missing_ok=True)
 
 
-def _bare_file(pynwb: Any, clock_zero: str | None) -> Any:
-    """A system that states no time zone is taken to be in this machine's."""
-    start = datetime.fromisoformat(clock_zero) if clock_zero else datetime.fromtimestamp(0, UTC)
-    return pynwb.NWBFile(
-        session_description=f"{_DESCRIPTION} {__version__}."
-        + " The start time is not known." * (clock_zero is None),
-        identifier=str(uuid.uuid4()),
-        session_start_time=start if start.tzinfo else start.astimezone(),
+def _series(pynwb: Any, name: str, description: str, values: NDArray, seconds: NDArray) -> Any:
+    """NWB asks for a rate where the times are evenly spaced."""
+    steps, timing = np.diff(seconds), {"timestamps": seconds}
+    if len(steps) > 1 and np.ptp(steps) < 1e-9:
+        timing = {"starting_time": seconds[0], "rate": 1 / steps.mean()}
+    return pynwb.TimeSeries(
+        name=name,
+        description=description,
+        data=values,
+        unit="n.a.",
+        continuity="instantaneous",
+        **timing,
     )
 
 
-def _seconds(sorting: SortedSpikes) -> NDArray:
-    """On the source's clock. A segment that restarts it follows straight on from the last."""
-    rate, firsts = sorting.sampling_rate, sorting.segment_starts
-    stated = np.array(sorting._source.start_times_s or np.zeros(len(firsts)))
-    pauses = np.maximum(np.diff(stated) - np.diff(firsts) / rate, 0)
-    return sorting.times / rate + np.append(stated[0], pauses).cumsum()[sorting.segments]
+def _add_units(
+    pynwb: Any, file: Any, sorting: SortedSpikes, electrodes: NDArray, clock: Clock
+) -> None:
+    """A unit's electrode is its peak channel, and its mean waveform is on that."""
+    units, (values, around) = sorting.units, sorting._waveforms
+    scales, has_gain = sorting._source.scales(sorting._n_channels)
+    file.units = pynwb.misc.Units(
+        name="units",
+        description=f"{_DESCRIPTION} {__version__}."
+        + " The gain is not known, so waveform_mean is in the recording's units." * (not has_gain),
+        resolution=1 / sorting.sampling_rate,
+        electrode_table=file.electrodes,
+        waveform_rate=sorting.sampling_rate,
+    )
+    names = [name for name in units.dtype.names or () if name not in _COUNTED]
+    for name in names if len(units) else ():
+        file.add_unit_column(name, _COLUMNS.get(name, "a label from curation"))
+    seconds, observed = clock.seconds(sorting.times), clock.observed(sorting)
+    for k, (unit, spikes) in enumerate(
+        zip(units, members(sorting.labels, len(units)), strict=True)
+    ):
+        channel, index = unit["channel"], int(electrodes[unit["channel"]])
+        mean = values[k][:, np.argmax(around[k] == channel)]
+        file.add_unit(
+            spike_times=seconds[spikes],
+            obs_intervals=observed,
+            electrodes=[index],
+            electrode_group=file.electrodes["group"][index],
+            waveform_mean=mean * (1e-6 * scales[channel] if has_gain else 1),
+            **{name: unit[name].item() for name in names},
+        )

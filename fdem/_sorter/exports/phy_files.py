@@ -20,9 +20,10 @@ from ..results.spikes import SortedSpikes
 from .features import SpikeFeatures
 from .layout import Layout
 
-_PHY_GROUPS = {"good": "good", "multi-unit": "mua", "noise": "noise", "absent": "unsorted"}
+PHY_GROUPS = {"good": "good", "multi-unit": "mua", "noise": "noise", "absent": "unsorted"}
 _RAW_SUFFIXES = (".dat", ".bin", ".raw")  # phy knows a headerless file by these alone
-_OWN_COLUMNS = ("snr", "missed", "presence", "x_um", "y_um", "amplitude_uv")
+# Of `units`: those that phy works out itself, or gets in other files.
+_ELSEWHERE = ("channel", "n_spikes", "rate_hz", "refractory_violations", "verdict", "contamination")
 _COPY = "fdem_traces.dat"
 _ARRAYS = (
     *("spike_times", "spike_templates", "spike_clusters", "spike_detection_templates"),
@@ -30,11 +31,13 @@ _ARRAYS = (
     *("templates", "templates_ind", "similar_templates", "whitening_mat", "whitening_mat_inv"),
     *("channel_map", "channel_positions", "channel_shanks", "ops"),
 )
-_TABLES = ("group", "KSLabel", "Amplitude", "ContamPct", "fdem")
+TABLE_FILES = tuple(
+    f"cluster_{name}.tsv" for name in ("group", "KSLabel", "Amplitude", "ContamPct", "fdem")
+)
 # params.py makes a folder an export, so it is the first to go and the last to come.
 FILES = (
     *(f"{name}.npy" for name in _ARRAYS),
-    *(f"cluster_{name}.tsv" for name in _TABLES),
+    *TABLE_FILES,
     *(_COPY, "params.py"),
 )
 
@@ -97,10 +100,10 @@ def _tables(sorting: SortedSpikes) -> dict[str, dict[str, list]]:
     units, values = sorting.units, sorting._waveforms.values
     known = units.dtype.names or ()
     tables = {
-        "group": {"group": [_PHY_GROUPS[verdict] for verdict in units["verdict"]]},
+        "group": {"group": [PHY_GROUPS[verdict] for verdict in units["verdict"]]},
         "KSLabel": {"KSLabel": np.where(units["verdict"] == "good", "good", "mua").tolist()},
         "Amplitude": {"Amplitude": _short(np.abs(values).max(axis=(1, 2)))},
-        "fdem": {name: _short(units[name]) for name in _OWN_COLUMNS if name in known},
+        "fdem": {name: _short(units[name]) for name in known if name not in _ELSEWHERE},
     }
     if "contamination" in known:
         tables["ContamPct"] = {"ContamPct": _short(100 * units["contamination"])}
@@ -108,6 +111,8 @@ def _tables(sorting: SortedSpikes) -> dict[str, dict[str, list]]:
 
 
 def _short(values: NDArray) -> list[str]:
+    if values.dtype.kind == "U":
+        return [" ".join(text.split()) for text in values.tolist()]
     return ["" if np.isnan(value) else f"{value:.5g}" for value in values.tolist()]
 
 

@@ -2,6 +2,8 @@
 
 import warnings
 
+from numpy.typing import NDArray
+
 from ..._io.opening import as_recording, open_recording
 from ..._io.recording import Recording
 from ..._types import Source
@@ -12,6 +14,7 @@ def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | Non
     """The one that is given; else its files, if they are as they were; else the one it holds."""
     if given is not None:
         recording = as_recording(given, None, usual_rate=sorting.sampling_rate)
+        recording = recording if _fits(sorting, recording) else _part_of(recording, sorting)
         if not _fits(sorting, recording):
             raise ValueError(
                 f"the source has shape {recording.shape} in {len(recording.segment_starts)} "
@@ -27,10 +30,41 @@ def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | Non
         arguments |= {"n_channels": sorting._n_channels, "dtype": raw["dtype"]}
     try:
         with warnings.catch_warnings(action="ignore"):  # the user has had them
-            found = open_recording(**arguments) if arguments else None
+            found = _part_of(open_recording(**arguments), sorting) if arguments else None
     except (OSError, ValueError, ImportError):
         return None
     return found if found and _fits(sorting, found) else None
+
+
+def needed_recording(sorting: SortedSpikes, given: Source | None, purpose: str) -> Recording:
+    if (recording := recording_of(sorting, given)) is None:
+        raise ValueError(
+            f"{purpose} takes the recording that was sorted, which is not at hand; give it as "
+            "source"
+        )
+    return recording
+
+
+def _part_of(whole: Recording, sorting: SortedSpikes) -> Recording:
+    """That which was selected, if any was and it is there."""
+    part = sorting._source.part
+    if not part or part["stop"] > whole.n_samples or max(part["channels"]) >= whole.n_channels:
+        return whole
+    return whole._part(part["start"], part["stop"], part["channels"])
+
+
+def events_of(sorting: SortedSpikes, recording: Recording | None = None) -> dict[str, NDArray]:
+    """Those that it holds; else its recording's, which it then keeps."""
+    if sorting._events is None and sorting._source.has_lines:
+        if (recording := recording or recording_of(sorting, None)) is None:
+            warnings.warn(
+                "the recording that was sorted is not at hand, and its events were not saved; read "
+                "them with open_recording(...).events()",
+                stacklevel=3,
+            )
+            return {}
+        vars(sorting)["_events"] = recording.events()
+    return sorting._events or {}
 
 
 def _fits(sorting: SortedSpikes, recording: Recording) -> bool:

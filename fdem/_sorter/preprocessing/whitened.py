@@ -130,6 +130,12 @@ class WhitenedTraces:
         ticks = at.ticks + (self.before + self.whitener.lead - self._margin) * TICKS
         return (ticks * self.step + TICKS // 2) // TICKS
 
+    def ticks_at(self, offsets: NDArray) -> NDArray:
+        """Undoes `offsets`."""
+        return (
+            offsets * TICKS // self.step - (self.before + self.whitener.lead - self._margin) * TICKS
+        )
+
     def within(self, chunk: Chunk, at: Placements) -> Placements:
         return at.take(self.is_within(chunk, at))
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from ..._checks import listing
 from ..._io.segments import raw_files
-from ..core.job import BY_REQUEST, Job
+from ..._io.shanks import shanks_of
+from ..core.job import BY_REQUEST, OTHER_SHANK, Job
 from ..core.spike_table import Outcome, SpikeTable, Waveforms
 from ..curation.quality import EVERYWHERE, LOCKED, PERIODIC, Sites, unit_table
 from ..parameters import Noise
@@ -42,6 +43,7 @@ def assemble(
         blanked=found.conditions.blanked,
         notes=(*job.remarks, *notes),
         parameters=parameters | {"raw_files": raw_files(recording._segments)},
+        _events=recording._edges,
         _seconds=job.seconds,
         _source=Source.of(recording, job.groups),
         **own,
@@ -58,8 +60,14 @@ def _units(job: Job, surveyed: Survey | None, outcome: Outcome) -> dict[str, Any
         learned["noise_map"] = conditions.noise_map(len(good), recording.n_samples, _MAP_BINS)
         noise[good] = surveyed.noise
         live[good] -= conditions.samples_lost(len(good)).astype(np.int64)
-    sites = Sites(noise, live, on_a_plane(job.positions), recording.microvolts)
-    units, reasons = unit_table(outcome, sites, recording.n_samples, recording.sampling_rate)
+    shanks = shanks_of(job.positions, job.groups)
+    shanks = np.zeros(recording.n_channels, int) if shanks is None else shanks
+    sites = Sites(noise, live, shanks, on_a_plane(job.positions), recording.microvolts)
+    units = unit_table(outcome, sites, recording.n_samples, recording.sampling_rate)
+    reasons = units["reason"]
+    # What a curation needs to work the table out again.
+    judged = {"errors": outcome.errors, "fades": outcome.fades}
+    learned = learned | {name: np.full(len(units), value) for name, value in judged.items()}
     for reason in (PERIODIC, EVERYWHERE):
         if len(artefacts := np.flatnonzero(reasons == reason)):
             job.remarks.append(f"Unit {listing(artefacts)}: an artefact, being {reason}.")
@@ -75,7 +83,7 @@ def _units(job: Job, surveyed: Survey | None, outcome: Outcome) -> dict[str, Any
         "motion": outcome.motion,
         "_n_channels": recording.n_channels,
         "_waveforms": Waveforms(values.astype(np.float32), channels.astype(np.int64)),
-        "_learned": learned | {"reasons": reasons},
+        "_learned": learned | {"live": live},
     }
 
 
@@ -83,7 +91,7 @@ def _notes(job: Job, found: SpikeTable, good: NDArray, *, sorted_: bool) -> list
     notes = []
     for reason in dict.fromkeys(job.excluded.values()):
         channels = sorted(c for c, why in job.excluded.items() if why == reason)
-        if reason != BY_REQUEST:
+        if reason not in (BY_REQUEST, OTHER_SHANK):
             notes.append(f"Left out channel {listing(channels, 32)} ({reason}).")
     if len(blanked := found.conditions.blanked):
         seconds = np.diff(blanked).sum() / job.recording.sampling_rate

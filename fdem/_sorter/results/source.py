@@ -20,6 +20,9 @@ class Source:
     clock_zero: str | None = None  # when those count from, in ISO 8601
     microvolts: list[float | None] | None = None
     groups: list[int] | None = None
+    part: dict[str, Any] | None = None  # of a selection: the fields of its `Part`
+    clock_s: list[float] = field(default_factory=list)  # and its `Origin.clock_s`
+    has_lines: bool = False
 
     @classmethod
     def of(cls, recording: Recording, groups: NDArray | None) -> Self:
@@ -32,6 +35,9 @@ class Source:
             None if origin.clock_zero is None else origin.clock_zero.isoformat(),
             None if gains is None else [g if np.isfinite(g) else None for g in gains.tolist()],
             None if groups is None else groups.tolist(),
+            None if origin.part is None else origin.part._asdict(),
+            list(origin.clock_s),
+            bool(origin.lines),
         )
         vars(source)["_recording"] = recording
         return source
@@ -40,6 +46,11 @@ class Source:
     def recording(self) -> Recording | None:
         """Until the result is saved or pickled. An array could not be found again otherwise."""
         return vars(self).get("_recording")
+
+    @property
+    def first_sample(self) -> int:
+        """In the recording that was opened."""
+        return self.part["start"] if self.part else 0
 
     def __getstate__(self) -> dict[str, Any]:
         return asdict(self)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ... import _archive
 from ..._archive import Saved
+from ..._io.shanks import shanks_of
 from ..core.motion import Motion
 from ..core.spike_table import Waveforms
 from ..curation.unit_table import UnitTable
@@ -70,6 +71,7 @@ class Spikes:
     parameters: dict[str, Any]
     _source: Source
     _: KW_ONLY
+    _events: dict[str, NDArray] | None = None  # None until they have been read
     _seconds: InitVar[dict[str, float] | None] = None
 
     def __post_init__(self, seconds: dict[str, float] | None) -> None:
@@ -89,7 +91,11 @@ class Spikes:
 
     def _to_saved(self) -> Saved:
         facts = {name: getattr(self, name) for name in _FACTS} | {"source": asdict(self._source)}
-        return Saved("Spikes", facts, {name: getattr(self, name) for name in _ARRAYS})
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        if self._events is not None:  # a line's name need not suit a file
+            facts["lines"] = list(self._events)
+            arrays |= {f"events/{i}": samples for i, samples in enumerate(self._events.values())}
+        return Saved("Spikes", facts, arrays)
 
     @classmethod
     def _from_saved(cls, saved: Saved) -> Self:
@@ -100,6 +106,8 @@ class Spikes:
             int(c): why for c, why in fields["excluded_channels"].items()
         }
         fields |= {name: saved.arrays[name] for name in _ARRAYS}
+        if (lines := saved.facts.get("lines")) is not None:
+            fields["_events"] = {line: saved.arrays[f"events/{i}"] for i, line in enumerate(lines)}
         if saved.kind == "Sorting":
             fields |= {name: saved.arrays[name] for name in _SORTING_ARRAYS}
             fields["units"] = fields["units"].view(UnitTable)
@@ -146,6 +154,15 @@ class SortedSpikes(Spikes):
     _n_channels: int
     _waveforms: Waveforms
     _learned: dict[str, NDArray]
+    _: KW_ONLY
+    _counted: InitVar[NDArray | None] = None
+
+    def __post_init__(self, seconds: dict[str, float] | None, counted: NDArray | None) -> None:
+        """It keeps the labels that `units` describes, as users edit them in place."""
+        super().__post_init__(seconds)
+        if counted is None or counted.shape != self.labels.shape:
+            counted = self.labels.astype(np.min_scalar_type(-2 - len(self.units)))
+        vars(self)["_counted"] = counted
 
     @cached_property
     def templates(self) -> NDArray:
@@ -200,3 +217,17 @@ def on_a_plane(places: NDArray | None) -> NDArray | None:
     if places is None:
         return None
     return np.pad(places, ((0, 0), (1, 0))) if places.shape[1] == 1 else places[:, :2]
+
+
+def shanks_in(result: Spikes, n_channels: int) -> NDArray:
+    """That of each channel."""
+    groups = None if result._source.groups is None else np.array(result._source.groups)
+    shanks = shanks_of(given_positions(result), groups)
+    return np.zeros(n_channels, int) if shanks is None else shanks
+
+
+def reasons_of(sorting: SortedSpikes) -> NDArray:
+    """For each unit's verdict. fdem 0.2 kept them beside the table, and 0.1 kept none."""
+    if "reason" in (sorting.units.dtype.names or ()):
+        return sorting.units["reason"]
+    return sorting._learned.get("reasons", np.full(len(sorting.units), ""))

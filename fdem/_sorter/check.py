@@ -1,0 +1,190 @@
+"""How right a sort is, found by sorting its recording again with known spikes added."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._blas import single_threaded_blas
+from .._checks import random_generator
+from .._io.recording import Origin, Recording
+from .._types import Seed, Source
+from .core.agreement import agreement
+from .core.job import Progress
+from .exports.source import needed_recording
+from .parameters import Metrics
+from .results.spikes import SortedSpikes, given_positions
+from .review.planting import plant, with_spikes
+from .review.relabelling import recounted
+from .run import run
+from .tracks import opened, probe_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+WELL = 0.8  # the accuracy from which the field calls a unit well recovered
+_ADDED = np.dtype(
+    [
+        ("like_unit", np.int64),
+        *((name, "f8") for name in ("snr", "accuracy", "recall", "precision")),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """What `check_sorting` found. Print it for a table.
+
+    Attributes
+    ----------
+    added : structured ndarray of shape (n_added,)
+        A row for each unit that was added, from the faintest up:
+
+        - `like_unit`: the unit whose waveform and intervals it has
+        - `snr`: its peak, in sd of the noise
+        - `accuracy`: hits / (hits + misses + false spikes), of the unit that it was found as
+        - `recall` and `precision`: the shares of its spikes, and of that unit's, that are hits
+    stability : ndarray of shape (n_units,)
+        For each unit of the sorting, that accuracy with which the second sort found it again. A
+        unit can be stable and wrong, but an unstable one cannot be relied on.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(90_000, 4))  # 3 s of a tetrode
+    >>> x[np.random.default_rng(1).integers(400, 1300, 99).cumsum(), 0] -= 40  # one cell
+    >>> fdem.check_sorting(fdem.sort_spikes(x, 30_000)).added.dtype.names
+    ('like_unit', 'snr', 'accuracy', 'recall', 'precision')
+    """
+
+    added: NDArray
+    stability: NDArray
+    _units: NDArray
+
+    def plot(self) -> "Figure":
+        """Draw the added units' recovery, and the real units' stability, against their SNR.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from matplotlib.figure import Figure
+
+        figure = Figure((10, 3.8), layout="constrained")
+        left, right = figure.subplots(1, 2, sharey=True)
+        for name, marker in (("accuracy", "o"), ("recall", "+"), ("precision", "x")):
+            left.plot(self.added["snr"], self.added[name], marker, label=name, clip_on=False)
+        for verdict, colour in (("good", "C2"), ("multi-unit", "C1"), ("noise", "0.5")):
+            if (own := self._units["verdict"] == verdict).any():
+                points = self._units["snr"][own], self.stability[own]
+                right.plot(*points, "o", color=colour, label=verdict, clip_on=False)
+        left.set(
+            title="added units: how well they are recovered", ylim=(0, 1), ylabel="share of spikes"
+        )
+        right.set(title="real units: agreement with the second sort")
+        for axes in (left, right):
+            axes.axhline(WELL, color="0.8", linewidth=1, zorder=0)
+            axes.set(xlabel="SNR", xlim=(0, None))
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.legend(loc="lower right")
+        return figure
+
+    def __str__(self) -> str:
+        lines = ["  like unit    SNR  accuracy  recall  precision"]
+        lines += ["{:11}{:7.1f}{:10.2f}{:8.2f}{:11.2f}".format(*row) for row in self.added.tolist()]
+        unstable = ", ".join(map(str, np.flatnonzero(self.stability < WELL))) or "none"
+        return "\n".join(
+            [self._summary(), "", *lines, "", f"Units with a stability under {WELL}: {unstable}."]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Check: {self._summary()}>"
+
+    def _summary(self) -> str:
+        return (
+            f"{np.sum(self.added['accuracy'] >= WELL)} of {len(self.added)} added units were "
+            f"recovered to {WELL} or better, and {np.sum(self.stability >= WELL)} of "
+            f"{len(self.stability)} real ones were as stable."
+        )
+
+
+def check_sorting(
+    sorting: SortedSpikes | str | os.PathLike,
+    source: Source | None = None,
+    *,
+    random_state: Seed = 0,
+    n_threads: int | None = None,
+) -> Check:
+    """Measure how well units are sorted in this very recording, at the cost of one more sort.
+
+    Copies of the sorting's own units are added to its voltage as it is read, at other places and
+    sizes, and move with its drift. That is sorted with the same options. Nothing is written.
+
+    Parameters
+    ----------
+    sorting : Sorting or path
+    source : array_like of shape (n_samples, n_channels), path or recording, optional
+        The recording that was sorted, as in `Sorting.export`.
+    random_state : int, numpy.random.Generator or None, default=0
+        Chooses the units and their places. Another gives further points.
+    n_threads : int, optional
+        As in `sort_spikes`.
+
+    Returns
+    -------
+    Check
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(90_000, 4))  # 3 s of a tetrode
+    >>> x[np.random.default_rng(1).integers(400, 1300, 99).cumsum(), 0] -= 40  # one cell
+    >>> check = fdem.check_sorting(fdem.sort_spikes(x, 30_000))
+    >>> bool(check.stability[0] > 0.9)
+    True
+    """
+    return check(opened(sorting), source, random_state, n_threads)
+
+
+def check(
+    sorting: SortedSpikes,
+    source: Source | None,
+    random_state: Seed,
+    n_threads: int | None,
+    progress: Progress | None = None,
+) -> Check:
+    rng, sorting = random_generator(random_state), recounted(sorting)
+    if len(sorting.units) == 0:
+        raise ValueError("this sorting has no units to copy; check one that has")
+    recording, options = needed_recording(sorting, source, "a check"), sorting.parameters
+    with single_threaded_blas():
+        planted = plant(sorting, probe_of(sorting), rng)
+    hybrid = Recording(
+        with_spikes(sorting, recording, planted),
+        sorting.sampling_rate,
+        given_positions(sorting),
+        None if sorting._source.groups is None else np.array(sorting._source.groups),
+        origin=Origin(unused=sorting.excluded_channels),
+    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the user has had them
+        again = run(
+            hybrid,
+            sort=True,
+            **{name: options[name] for name in ("method", "band_hz", "tolerance")},
+            motion=options.get("motion", "auto"),
+            random_state=options["random_state"] or 0,
+            n_threads=n_threads,
+            progress=progress,
+        )
+    # Two sorts may time a spike by different lobes, and no cell fires twice within this.
+    found = again.times, again.labels, Metrics.refractory_ms / 2 * sorting.sampling_rate / 1000
+    times = np.concatenate([unit.times for unit in planted])
+    labels = np.repeat(np.arange(len(planted)), [len(unit.times) for unit in planted])
+    scores = agreement(times, labels, *found, len(planted))[1:]
+    rows = [(unit.like_unit, unit.snr, *own) for unit, *own in zip(planted, *scores, strict=True)]
+    kept = sorting.labels >= 0
+    stability = agreement(
+        sorting.times[kept], sorting.labels[kept], *found, len(sorting.units)
+    ).accuracy
+    return Check(np.array(rows, _ADDED), stability, sorting.units)

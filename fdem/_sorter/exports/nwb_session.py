@@ -1,0 +1,138 @@
+"""An NWB file's session, subject and electrodes: from an NWB source, or from what is known."""
+
+import uuid
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._extras import require
+from ..._io.recording import Recording
+from ..results.spikes import SortedSpikes, plane_positions, shanks_in
+
+_SESSION = (
+    *("session_description", "session_start_time", "timestamps_reference_time", "session_id"),
+    *("experimenter", "experiment_description", "institution", "lab", "keywords", "protocol"),
+    *("related_publications", "notes", "surgery", "pharmacology", "virus", "slices"),
+)
+_SUBJECT = (
+    *("subject_id", "species", "strain", "genotype", "sex", "age", "date_of_birth", "weight"),
+    *("description", "age__reference"),
+)
+# NWB's best practice asks for all four. These are its ways to say that they are not known.
+_UNKNOWN = {
+    "subject_id": "unknown",
+    "species": "http://purl.obolibrary.org/obo/NCBITaxon_32644",  # "unidentified"
+    "sex": "U",
+    "age": "P0D/",
+}
+
+# A mouse's electrodes must lie in the Allen atlas, whose name for "anywhere" is "root".
+_MOUSE = ("mus musculus", "mouse", "http://purl.obolibrary.org/obo/ncbitaxon_10090")
+
+
+def new_session(
+    sorting: SortedSpikes,
+    recording: Recording | None,
+    description: str,
+    subject: Mapping[str, Any] | None,
+) -> tuple[Any, NDArray]:
+    """A file with no units yet, and the row in its electrodes of each channel."""
+    pynwb, given = require("pynwb", "nwb"), checked_subject(subject)
+    if recording is None or recording._origin.nwb is None:
+        location = "root" if str(given.get("species")).lower() in _MOUSE else "unknown"
+        file, known = _bare_file(pynwb, sorting, description, location), {}
+        electrodes = np.arange(sorting._n_channels)
+    else:
+        path, series = recording._origin.nwb
+        with require("h5py", "nwb").File(path, "r") as stored, pynwb.NWBHDF5IO(file=stored) as io:
+            source, electrodes = io.read(), stored[series]["electrodes"][:]
+            file = pynwb.NWBFile(identifier=str(uuid.uuid4()), **_fields(source, _SESSION))
+            known = _fields(source.subject, _SUBJECT)
+            _copy_electrodes(source, file)
+        if part := recording._origin.part:
+            electrodes = electrodes[list(part.channels)]
+    known |= given
+    lacking = {k: v for k, v in _UNKNOWN.items() if not (k == "age" and "date_of_birth" in known)}
+    file.subject = pynwb.file.Subject(**lacking | known)
+    return file, electrodes
+
+
+def checked_subject(subject: Mapping[str, Any] | None) -> dict[str, Any]:
+    if subject is None:
+        return {}
+    if not isinstance(subject, Mapping):
+        raise ValueError(
+            f"subject must be a dict, such as {{'subject_id': 'm12'}}, not {subject!r}"
+        )
+    if unknown := [key for key in subject if key not in _SUBJECT]:
+        raise ValueError(f"a subject has no {unknown[0]!r}; choose from {', '.join(_SUBJECT)}")
+    fields = dict(subject)
+    try:
+        if isinstance(born := fields.get("date_of_birth"), str):
+            fields["date_of_birth"] = _zoned(datetime.fromisoformat(born))
+        require("pynwb", "nwb").file.Subject(**fields)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the subject is not as NWB takes it ({error}); correct it") from None
+    return fields
+
+
+def _zoned(moment: datetime) -> datetime:
+    """A system that states no time zone is taken to be in this machine's."""
+    return moment if moment.tzinfo else moment.astimezone()
+
+
+def _bare_file(pynwb: Any, sorting: SortedSpikes, description: str, location: str) -> Any:
+    zero, positions = sorting._source.clock_zero, plane_positions(sorting)
+    file = pynwb.NWBFile(
+        session_description=description + " The start time is not known." * (zero is None),
+        identifier=str(uuid.uuid4()),
+        session_start_time=_zoned(datetime.fromisoformat(zero))
+        if zero
+        else datetime.fromtimestamp(0, UTC),
+    )
+    probe, groups = file.create_device(name="probe", description="the one that was sorted"), {}
+    for channel, shank in enumerate(shanks_in(sorting, sorting._n_channels).tolist()):
+        if (name := f"shank {shank}" if shank >= 0 else "off the probe") not in groups:
+            groups[name] = file.create_electrode_group(name, "counted from 0", location, probe)
+        place = (
+            {}
+            if positions is None
+            else dict(zip(("rel_x", "rel_y"), positions[channel], strict=True))
+        )
+        file.add_electrode(group=groups[name], location=location, **place)
+    return file
+
+
+def _fields(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    values = {name: getattr(owner, name, None) for name in names}
+    return {
+        name: list(value[:]) if hasattr(value, "shape") else value
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _copy_electrodes(source: Any, file: Any) -> None:
+    """With every column that holds a number or a text for each."""
+    table, groups = source.electrodes, {}
+    for name, device in source.devices.items():
+        file.create_device(name=name, description=device.description)
+    for name, group in source.electrode_groups.items():
+        device = file.devices[group.device.name]
+        groups[name] = file.create_electrode_group(name, group.description, group.location, device)
+    columns = {name: list(table[name][:]) for name in table.colnames}
+    own = [groups[group.name] for group in columns.pop("group")]
+    columns = {name: cells for name, cells in columns.items() if all(map(np.isscalar, cells))}
+    for row, number in enumerate(table.id[:]):
+        file.add_electrode(
+            id=int(number),
+            group=own[row],
+            location=columns["location"][row],
+            enforce_unique_id=False,
+        )
+    for name, cells in columns.items():
+        if name not in file.electrodes.colnames:
+            file.add_electrode_column(name, table[name].description, data=cells)

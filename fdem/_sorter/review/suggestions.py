@@ -1,0 +1,85 @@
+"""Pairs of units that may be one cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import pdtr, pdtrc
+
+from ..core.indexing import members
+from ..curation.estimators import presence_bins
+from ..parameters import Curation, Linking, Matching, Metrics
+from ..results.spikes import SortedSpikes
+from ..templates.comparison import like_pairs
+from .retraining import bank_of
+
+
+class Suggestion(NamedTuple):
+    units: tuple[int, int]
+    similarity: float
+    evidence: str
+
+
+def most_similar(sorting: SortedSpikes, number: int) -> tuple[int, float] | None:
+    """The unit whose mean waveform has the highest cosine with this one's, and that cosine."""
+    values, channels = sorting._waveforms
+    others = np.flatnonzero(np.isin(sorting.units["channel"], channels[number]))
+    if not len(others := others[others != number]):
+        return None
+    own = np.zeros((sorting._n_channels, values.shape[1]), np.float32)
+    own[channels[number]] = values[number].T / (np.linalg.norm(values[number]) or 1)
+    products = np.einsum("utc,uct->u", values[others], own[channels[others]])
+    cosines = products / np.maximum(np.linalg.norm(values[others], axis=(1, 2)), 1e-30)
+    return int(others[cosines.argmax()]), float(cosines.max())
+
+
+def suggested_merges(
+    sorting: SortedSpikes, similar: list[tuple[int, float] | None]
+) -> list[Suggestion]:
+    """The likest first. `similar` has `most_similar` of each unit."""
+    trains = [sorting.times[own] for own in members(sorting.labels, len(sorting.units))]
+    edges = presence_bins(sorting.n_samples, sorting.sampling_rate, sorting.blanked)[0]
+    is_cell = ~np.isin(sorting.units["verdict"], ["noise", "absent"])
+    found = [
+        Suggestion((a, b), similarity, evidence)
+        for (a, b), similarity in _alike(sorting, similar).items()
+        if is_cell[a] and is_cell[b]
+        if (evidence := _evidence(trains[a], trains[b], edges, sorting.sampling_rate, similarity))
+    ]
+    return sorted(found, key=lambda suggestion: -suggestion.similarity)
+
+
+def _alike(
+    sorting: SortedSpikes, similar: list[tuple[int, float] | None]
+) -> dict[tuple[int, int], float]:
+    """By their templates, which are compared at one drift; by their means where they have none."""
+    pairs, numbers = [], np.empty(0)
+    if "homes" in sorting._learned:
+        bank, (numbers, *_) = bank_of(sorting)
+        u, v, _, similarity, _ = like_pairs(bank)
+        pairs = list(
+            zip(numbers[u].tolist(), numbers[v].tolist(), similarity.tolist(), strict=True)
+        )
+    has_template = np.isin(np.arange(len(similar)), numbers)
+    for unit, match in enumerate(similar):
+        if match and match[1] > Curation.alike and not has_template[[unit, match[0]]].all():
+            pairs.append((unit, *match))
+    rising = sorted(pairs, key=lambda pair: pair[2])
+    return {(min(a, b), max(a, b)): min(s, 1) for a, b, s in rising if a != b and min(a, b) >= 0}
+
+
+def _evidence(a: NDArray, b: NDArray, edges: NDArray, rate: float, similarity: float) -> str:
+    """For their being one cell; none if they fire too close together for that."""
+    by_bin = [np.diff(np.searchsorted(train, edges)) for train in (a, b)]
+    if np.sqrt(by_bin[0] / len(a) * by_bin[1] / len(b)).sum() < Linking.coexisting:
+        return "one fires while the other does not"
+    dead, period = (ms * rate / 1000 for ms in (Matching.dead_ms, Metrics.refractory_ms))
+    within = (np.searchsorted(b, a + lag) - np.searchsorted(b, a - lag) for lag in (period, dead))
+    seen = (next(within) - next(within)).sum()
+    by_chance = 2 * (period - dead) * (by_bin[0] * by_bin[1] / np.diff(edges)).sum()
+    if seen < Curation.seldom * by_chance and pdtr(seen, by_chance) < Metrics.unlikely:
+        return "neither fires just after the other"
+    may_be_one = not seen or pdtrc(seen - 1, Curation.seldom * by_chance) > Metrics.unlikely
+    if may_be_one and similarity > 1 - Metrics.most_wrong:
+        return "alike, with too few spikes to tell more"
+    return ""

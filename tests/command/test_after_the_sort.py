@@ -1,0 +1,195 @@
+"""A lab's session from the command line: parts, events, clocks, exports, checks and curation."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pynwb
+import pytest
+import vendor_files as write
+from cells import Scene
+from numpy.testing import assert_allclose, assert_array_equal
+from nwbinspector import inspect_nwbfile
+
+import fdem
+from fdem._command.main import main
+
+pytestmark = pytest.mark.filterwarnings("default")  # the tools' own
+RATE, STIMULI = 30_000, np.arange(0.25, 7.9, 0.5)
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    """Two triggers of 4 s, at 10 and 110 s. The first cell follows each stimulus by 10 ms."""
+    folder, rows = tmp_path_factory.mktemp("run"), np.array([[0, 0], [32, 0], [0, 15], [32, 15.0]])
+    scene = Scene(np.vstack([rows, np.add(rows, [250, 0])]), 8, rate=RATE)
+    scene.cell(
+        np.sort(np.append(STIMULI + 0.01, STIMULI + scene.rng.uniform(0.1, 0.4, 16))),
+        scene.field([0, 0], 200),
+    )
+    for place in ([32, 15], [250, 5]):
+        scene.cell(scene.train(15), scene.field(place, 170))
+    word = np.zeros(len(scene.x), int)
+    word[np.rint(STIMULI * RATE).astype(int)] = 1
+    for t, (x, sync) in enumerate(zip(np.split(scene.x, 2), np.split(word, 2), strict=True)):
+        write.spikeglx(folder / f"a_g0_t{t}.imec0.ap.bin", x, (10 + 100 * t) * RATE, sync=sync)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(session, tmp_path_factory):
+    out = tmp_path_factory.mktemp("result")
+    assert fdem_("sort", session, "--events", "sy0", "--export", "phy", "nwb", "--out", out) == 0
+    return out
+
+
+def fdem_(*words):
+    return main(list(map(str, words)))
+
+
+def on_clock(seconds):
+    return seconds + np.where(seconds < 4, 10, 106)
+
+
+def faults_of(path):
+    found = inspect_nwbfile(path)
+    return [m.check_function_name for m in found if "SUGGESTION" not in m.importance.name]
+
+
+def test_spikes_and_events_share_one_clock_everywhere(result):
+    spikes, events = (pd.read_csv(result / f"{name}.csv") for name in ("spikes", "events"))
+    assert_allclose(events[["time_s", "clock_s"]].T, [STIMULI, on_clock(STIMULI)])
+    assert_allclose(spikes["clock_s"], on_clock(spikes["time_s"]), atol=2e-6, rtol=0)
+    sorting, own = fdem.load(result), spikes["clock_s"][spikes["unit"] == 0]
+    assert_array_equal(sorting.events["SY0"], events["sample"])
+    group = sorting.to_pynapple()
+    assert_allclose(group.time_support.values, [[10, 14], [110, 114]])
+    assert_allclose(group.rates, sorting.units["rate_hz"], rtol=1e-3)
+    assert_allclose(group[0].t, own, atol=1e-6, rtol=0)
+    assert not faults_of(result / "units.nwb")
+    with pynwb.NWBHDF5IO(result / "units.nwb") as io:
+        file = io.read()
+        stamps, train = file.acquisition["SY0"].timestamps[:], file.units["spike_times"][0]
+        assert_allclose(train[np.searchsorted(train, stamps)] - stamps, 0.01, atol=2e-4)
+        assert_allclose(file.units["obs_intervals"][0], [[10, 14], [110, 114]])
+        volts = np.abs(file.units["waveform_mean"][:]).max(axis=1)
+        assert_allclose(1e6 * volts, sorting.units["amplitude_uv"], rtol=1e-5)
+        assert file.units["electrodes"][2].iloc[0].group_name == "shank 1"
+        assert list(file.units["shank"][:]) == [0, 0, 1]
+    new = ["expected_accuracy", "reason", "shank", "trough_to_peak_ms", "half_width_ms"]
+    assert list(pd.read_csv(result / "units.csv"))[-5:] == new
+    assert list(pd.read_csv(result / "phy" / "cluster_fdem.tsv", sep="\t"))[-5:] == new
+    assert (result / "report.html").read_text("utf-8").count("<th>SY0</th>") == 1
+
+
+def test_a_part_keeps_the_times_and_channels_of_the_whole(session, result, tmp_path, capsys):
+    flags = [
+        "--start",
+        4.5,
+        "--stop",
+        7.5,
+        "--shank",
+        0,
+        "--exclude",
+        "1-2,7",
+        "--gain",
+        2,
+        "--events",
+    ]
+    assert fdem_("sort", session, *flags, "--out", tmp_path) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) > 3 and all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d \w", s) for s in lines)
+    part, whole = (pd.read_csv(folder / "spikes.csv") for folder in (tmp_path, result))
+    whole = whole[whole["time_s"].between(4.5, 7.5) & (whole["channel"] < 4)]
+    assert set(part["channel"]) == {0, 3}
+    for column in ("sample", "time_s", "segment", "segment_sample", "clock_s"):
+        assert_allclose(
+            part[column], whole[column], atol=1.1 if "sample" in column else 1e-4, rtol=0
+        )
+    assert_allclose(pd.read_csv(tmp_path / "events.csv")["clock_s"], 106 + STIMULI[9:15])
+    sorting = fdem.load(tmp_path)
+    assert_allclose(sorting.units["amplitude_uv"], 2 * np.abs(sorting.templates).max(axis=(1, 2)))
+    assert fdem_("export", tmp_path, "phy") == 0
+    traces = np.fromfile(tmp_path / "phy" / "fdem_traces.dat", np.int16).reshape(-1, 8)
+    assert_array_equal(traces, fdem.open_recording(session).read(135_000, 225_000))
+
+
+def test_events_are_read_when_asked_for_and_then_saved(session, tmp_path):
+    copy = shutil.copytree(session, tmp_path / "run")
+    (sorting := fdem.sort_spikes(copy)).save(tmp_path / "before")
+    assert len(sorting.events["SY0"]) == len(fdem.load(tmp_path / "before").events["SY0"]) == 16
+    sorting.save(tmp_path / "after")
+    shutil.rmtree(copy)
+    assert len(fdem.load(tmp_path / "after").events["SY0"]) == 16
+    with pytest.warns(UserWarning, match="events were not saved"):
+        assert fdem.load(tmp_path / "before").events == {}
+
+
+def test_the_commands_on_a_saved_result(session, result, tmp_path, capsys):
+    assert fdem_("info", result) == 0
+    assert re.search(r"3 units.*3 good.*SY0 \(16\)", capsys.readouterr().out, re.DOTALL)
+    subject = ["subject_id=m1", "species=Mus musculus", "sex=F", "date_of_birth=2024-01-05"]
+    assert fdem_("export", result, "nwb", "--subject", *subject, "--out", tmp_path) == 0
+    assert not faults_of(tmp_path / "units.nwb")
+    with pynwb.NWBHDF5IO(tmp_path / "units.nwb") as io:
+        assert (io.read().subject.sex, io.read().subject.age) == ("F", None)
+    assert fdem_("check", result, "--source", session, "--out", tmp_path) == 0
+    assert pd.read_csv(tmp_path / "stability.csv")["stability"].min() > 0.9
+    assert pd.read_csv(tmp_path / "check.csv")["accuracy"].max() > 0.9
+    changes = {"format_version": "2", "unit_ids": [0, 1, 2], "removed": [1]}
+    (tmp_path / "c.json").write_text(json.dumps(changes))
+    curated = tmp_path / "curated"
+    assert (
+        fdem_("curate", result, "--from", tmp_path / "c.json", "--out", curated, "--no-report") == 0
+    )
+    assert fdem_("report", curated) == 0 and "2 units" in (curated / "report.html").read_text(
+        "utf-8"
+    )
+    assert (curated / "events.csv").read_bytes() == (result / "events.csv").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["format1/paper", "format2/probe", "format3/displacement"])
+def test_results_of_earlier_releases_get_a_report(name, tmp_path):
+    saved = Path(__file__).parents[1] / "saved" / name
+    assert fdem_("info", saved) == fdem_("report", saved, "--out", tmp_path) == 0
+    assert "not at hand" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("sort RUN --events XD9 --out NEW", "no line 'XD9' rises here; give --events some of SY0"),
+        ("sort RUN --start 9 --out NEW", "lasts 8 s; give a --start"),
+        ("sort RUN --shank 2 --out NEW", "no shank 2"),
+        ("sort RUN --gain 0 --out NEW", "--gain must be"),
+        ("sort RUN --exclude 6-9 --out NEW", "from 0 to 7, not 8, 9"),
+        ("sort RUN --subject sex=F --out NEW", "only an NWB file"),
+        ("sort RUN --export nwb --subject colour=red --out NEW", "has no 'colour'"),
+        ("export OLD phy", "add --overwrite"),
+        ("report OLD", "add --overwrite"),
+        ("check RUN", "there is no"),
+        ("curate OLD --from OLD/phy --out OLD --overwrite", "which is kept"),
+        ("curate OLD --from OLD/units.csv --out NEW", "is not JSON"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(
+    session, result, tmp_path, capsys, words, message
+):
+    places = {"RUN": session, "OLD": result, "NEW": tmp_path / "new"}
+    before = {path: path.stat().st_mtime_ns for path in result.rglob("*")}
+    assert fdem_(*(f"{places[w[:3]]}{w[3:]}" if w[:3] in places else w for w in words.split())) == 1
+    assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
+    assert before == {path: path.stat().st_mtime_ns for path in result.rglob("*")}
+
+
+def test_a_clock_that_starts_below_zero_and_a_gap_filled_with_zeros(tmp_path):
+    scene = Scene(np.zeros((1, 2)), 6.4, rate=20_000).populate(1)
+    scene.x[40_000:80_000] = 0
+    x, times = (scene.x + 32_768).astype("u2"), np.arange(len(scene.x)) - 40_000
+    sorting = fdem.sort_spikes(write.intan(tmp_path / "a.rhd", x, ["A-000"], times=times))
+    assert_allclose(sorting.to_pynapple().time_support.values, [[0, 2], [4, 6.4]], atol=0.003)
+    sorting.export(tmp_path / "a.nwb", "nwb")
+    assert not faults_of(tmp_path / "a.nwb")

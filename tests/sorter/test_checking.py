@@ -1,0 +1,89 @@
+"""check_sorting"""
+
+import pickle
+
+import numpy as np
+import pytest
+from cells import RATE, TETRODE, Scene, columns
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fdem
+from fdem._io.recording import Recording
+from fdem._simulation import simulate_drift
+from fdem._sorter.preprocessing.bandpass import Bandpass
+from fdem._sorter.review.planting import plant, with_spikes
+from fdem._sorter.tracks import probe_of
+
+
+@pytest.mark.parametrize("positions", [TETRODE, columns(12), np.zeros((1, 2))], ids=len)
+def test_clear_units_are_recovered_and_clear_real_ones_are_stable(positions):
+    scene = Scene(positions, 12).populate(min(len(positions), 3))
+    before, sorting = scene.x.copy(), scene.sort()
+    check = fdem.check_sorting(sorting)
+    snr, accuracy, recall, precision = (check.added[n] for n in check.added.dtype.names[1:])
+    assert (np.diff(snr) > 0).all() and snr[0] < 7 < snr[-1] and accuracy[-1] > 0.9
+    found = accuracy > 0
+    assert_allclose(1 / accuracy[found], 1 / recall[found] + 1 / precision[found] - 1)
+    assert len(check.stability) == len(sorting.units) and np.median(check.stability) > 0.9
+    assert f"{snr[-1]:.1f}" in str(check) and len(check.plot().axes) == 2
+    assert_array_equal(scene.x, before)
+    assert_array_equal(fdem.check_sorting(sorting, n_threads=1).added, check.added)
+
+
+def test_a_unit_that_is_two_cells_is_unstable():
+    scene = Scene(TETRODE, 12).populate(3)
+    merged = scene.sort().curate({"format_version": "2", "unit_ids": [0, 1, 2], "merges": [[0, 1]]})
+    assert (fdem.check_sorting(merged).stability < 0.8).tolist() == [True, False]
+
+
+def added_alone(sorting, planted):
+    """Filtered, as (channels, samples)."""
+    silence = fdem.open_recording(np.zeros((sorting.n_samples, sorting._n_channels)), RATE)
+    hybrid, band = (
+        Recording(with_spikes(sorting, silence, planted), RATE),
+        sorting.parameters["band_hz"],
+    )
+    x, bandpass = hybrid.read(), Bandpass.design(*band, RATE)
+    assert_allclose(
+        hybrid.read(start := planted[0].times[3], start + 9), x[start : start + 9], 1e-5
+    )
+    return bandpass.apply(np.pad(x, ((bandpass.margin,) * 2, (0, 0))))
+
+
+def test_added_units_have_their_size_and_move_with_the_drift():
+    def motion(seconds, place):
+        return 15 * np.sin(seconds / 4)
+
+    truth = simulate_drift(columns(24), motion, 24, 6, sampling_rate=RATE, snr=(12, 25))
+    sorting = fdem.sort_spikes(*truth[:3])
+    planted = plant(sorting, probe_of(sorting), np.random.default_rng(0))
+    strongest = [
+        u.shape.channels[np.abs(u.shape.spatial[:, 0]).mean(axis=0).argmax()] for u in planted
+    ]
+    unit = planted[np.abs(truth.positions[strongest, 1] - 110).argmin()]  # far from the ends
+    peaks = np.abs(added_alone(sorting, [unit])[:, unit.times]) / sorting._learned["noise"][:, None]
+    assert np.median(peaks.max(axis=0)) == pytest.approx(unit.snr, rel=0.15)
+    depths = truth.positions[:, 1] @ peaks**2 / np.square(peaks).sum(axis=0)
+    assert np.polyfit(motion(unit.times / RATE, None), depths, 1)[0] == pytest.approx(1, abs=0.2)
+
+
+def test_no_spike_is_added_to_a_gap_or_across_a_join():
+    scene = Scene(TETRODE, 12).populate(3)
+    scene.x[50_000:70_000] = 0
+    sorting = scene.sort(np.split(scene.x, 2))
+    times = np.concatenate([unit.times for unit in plant(sorting, None, np.random.default_rng(0))])
+    assert len(times) > 100 and not ((times > 49_900) & (times < 70_100)).any()
+    assert np.abs(times - 90_000).min() > 100
+
+
+def test_what_cannot_be_checked_is_refused():
+    scene = Scene(TETRODE, 3)
+    with pytest.raises(ValueError, match="no units to copy"):
+        fdem.check_sorting(scene.sort())
+    sorting = pickle.loads(pickle.dumps(scene.populate(1).sort()))
+    with pytest.raises(ValueError, match="not at hand; give it as source"):
+        fdem.check_sorting(sorting)
+    with pytest.raises(ValueError, match="give the recording that was sorted"):
+        fdem.check_sorting(sorting, scene.x[1:])
+    with pytest.raises(ValueError, match="is no Sorting"):
+        fdem.check_sorting(scene.x)
