@@ -39,12 +39,15 @@ def suggested_merges(
     """The likest first. `similar` has `most_similar` of each unit."""
     trains = [sorting.times[own] for own in members(sorting.labels, len(sorting.units))]
     edges = presence_bins(sorting.n_samples, sorting.sampling_rate, sorting.blanked)[0]
+    snr = sorting.units["snr"]
     is_cell = ~np.isin(sorting.units["verdict"], ["noise", "absent"])
     found = [
         Suggestion((a, b), similarity, evidence)
         for (a, b), similarity in _alike(sorting, similar).items()
         if is_cell[a] and is_cell[b]
-        if (evidence := _evidence(trains[a], trains[b], edges, sorting.sampling_rate, similarity))
+        # 2 a.b / (a.a + b.b) is the cosine, less what their sizes differ by.
+        for sameness in [similarity * 2 * snr[a] * snr[b] / (snr[a] ** 2 + snr[b] ** 2)]
+        if (evidence := _evidence(trains[a], trains[b], edges, sorting.sampling_rate, sameness))
     ]
     return sorted(found, key=lambda suggestion: -suggestion.similarity)
 
@@ -68,7 +71,7 @@ def _alike(
     return {(min(a, b), max(a, b)): min(s, 1) for a, b, s in rising if a != b and min(a, b) >= 0}
 
 
-def _evidence(a: NDArray, b: NDArray, edges: NDArray, rate: float, similarity: float) -> str:
+def _evidence(a: NDArray, b: NDArray, edges: NDArray, rate: float, sameness: float) -> str:
     """For their being one cell; none if they fire too close together for that."""
     by_bin = [np.diff(np.searchsorted(train, edges)) for train in (a, b)]
     if np.sqrt(by_bin[0] / len(a) * by_bin[1] / len(b)).sum() < Linking.coexisting:
@@ -80,6 +83,6 @@ def _evidence(a: NDArray, b: NDArray, edges: NDArray, rate: float, similarity: f
     if seen < Curation.seldom * by_chance and pdtr(seen, by_chance) < Metrics.unlikely:
         return "neither fires just after the other"
     may_be_one = not seen or pdtrc(seen - 1, Curation.seldom * by_chance) > Metrics.unlikely
-    if may_be_one and similarity > 1 - Metrics.most_wrong:
+    if may_be_one and sameness > 1 - Metrics.most_wrong:
         return "alike, with too few spikes to tell more"
     return ""
