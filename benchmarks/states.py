@@ -12,6 +12,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +34,7 @@ def covering(truth, labels):
 
 
 def by_fdem(x, truth, rate=1):
-    states = fdem.find_states(x, rate)
-    return np.repeat(states.labels, states.stops - states.starts)
+    return fdem.find_states(x, rate).per_sample()
 
 
 def by_clasp(x, truth):
@@ -104,6 +104,41 @@ def accuracy(peers):
             print(f"| {name} | {method} | {mean:.3f} | {seconds:.1f}{pace} |", flush=True)
 
 
+def shown_a_tenth(x, truth, rng):
+    """The ARI on the rest: of fdem, and of the label nearest in time; and fdem's excess of hope."""
+    shown = np.full(len(truth), -1)
+    for k in np.unique(truth[truth >= 0]):
+        for part in np.array_split(np.flatnonzero(truth == k), 3):
+            size = max(len(part) // 10, 1)
+            first = rng.integers(len(part) - size + 1)
+            shown[part[first : first + size]] = k
+    edges = np.flatnonzero(np.diff(shown, prepend=-2, append=-2))
+    states = fdem.find_states(
+        x, 1, labels=[(a, b, shown[a]) for a, b in pairwise(edges) if shown[a] >= 0]
+    )
+    rest, known = np.flatnonzero((truth >= 0) & (shown < 0)), np.flatnonzero(shown >= 0)
+    found = np.array([*map(int, states.names), -1])[states.per_sample()[rest]]
+    nearest = shown[known[np.searchsorted((known[1:] + known[:-1]) / 2, rest)]]
+    hope = states.expected_accuracy - np.mean(found == truth[rest])
+    return *(adjusted_rand_score(truth[rest], own) for own in (found, nearest)), hope
+
+
+def with_labels():
+    print(
+        "| recordings | unaided | shown a tenth | nearest label | too hopeful by |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for name in ("utsa", "skab", "hapt", "mitbih", "actrectut", "mocap", "sleep"):
+        rng, rows = np.random.default_rng(100), []
+        for file in map(np.load, sorted((DATA / name).glob("*.npz"))):
+            x, truth = file["X"], file["y"].astype(int)
+            unaided = adjusted_rand_score(truth[truth >= 0], by_fdem(x, truth)[truth >= 0])
+            rows.append((unaided, *shown_a_tenth(x, truth, rng)))
+        means = " | ".join(f"{mean:.2f}" for mean in np.mean(rows, axis=0))
+        print(f"| {len(rows)} of {name} | {means} |", flush=True)
+
+
 def against(theirs, ours, peer):
     return f" ({theirs / ours:.1f}x fdem's{', short' * (theirs / ours < TARGETS[peer])})"
 
@@ -155,14 +190,15 @@ def memory():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["accuracy", "speed", "memory"]
+    parts = ["accuracy", "labels", "speed", "memory"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--no-peers", dest="peers", action="store_false", help="in the accuracy")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    runs = partial(accuracy, arguments.peers), with_labels, speed, memory
     for part in arguments.parts:
-        {"accuracy": partial(accuracy, arguments.peers), "speed": speed, "memory": memory}[part]()
+        runs[parts.index(part)]()
 
 
 if __name__ == "__main__":

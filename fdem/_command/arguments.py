@@ -3,6 +3,7 @@
 import argparse
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -115,6 +116,11 @@ def parser() -> argparse.ArgumentParser:
     add("--states", type=_count_or_auto, default="auto", metavar="K", help="default: auto")
     add("--window", type=float, metavar="SECONDS", help="default: chosen from the data")
     add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="judge by these Hz alone")
+    add("--pick", nargs="+", metavar="NAME", help="the channels to use, by name or number")
+    add("--labels", type=Path, metavar="FILE", help="named stretches: CSV, BIDS events or EDF+")
+    add("--reuse", type=Path, metavar="FOLDER", help="find the states of this earlier result")
+    add("--epoch", type=float, metavar="SECONDS", help="also write a hypnogram, as for sleep")
+    _add_reading(states.add_argument_group("reading a table, where it is ambiguous").add_argument)
     _add_output(states, required=True)
     for each in (detect, sort, states):
         each.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -209,8 +215,12 @@ def _add_table(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading the table, where it is ambiguous").add_argument
     add("--layout", choices=["rows", "columns", "long"], help="what holds one series")
     add("--names", metavar="COLUMN", help="the column of names, by heading or number; or A,B")
-    add("--time", metavar="COLUMN", help="the column of times")
     add("--value", metavar="COLUMN", help="the column of values, in long form")
+    _add_reading(add)
+
+
+def _add_reading(add: Callable[..., object]) -> None:
+    add("--time", metavar="COLUMN", help="the column of times")
     add("--sheet", metavar="NAME", help="of a spreadsheet, or a file in a zip")
     add("--encoding", metavar="NAME", help="as utf-8, cp1252 or shift_jis")
     add("--separator", metavar="MARK", help="a character, tab or space")

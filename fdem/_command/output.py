@@ -34,10 +34,12 @@ _PAGE = rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1
 _STARTS = {
     "spikes.csv": rb"sample,time_s,(unit,)?channel(,segment,segment_sample)?(,clock_s)?\n",
     "labels.csv": rb"name,cluster(,probability_\d+)+\n",
-    "states.csv": rb"start,stop,state,start_s,stop_s\n",
+    "states.csv": rb"start,stop,state,start_s,stop_s(,name(,clock_s(,clock)?)?)?\n",
     "cells.csv": rb"session,unit,cell,probability\n",
     "units.csv": rb"unit,channel,n_spikes,rate_hz,snr,refractory_violations,verdict(,\S+)?\n",
     "events.csv": rb"line,sample,time_s,clock_s\n",
+    "hypnogram.csv": rb"epoch,start_s,state,name\n",
+    "states_events.tsv": rb"onset\tduration\ttrial_type\tvalue\n",
     "check.csv": rb"like_unit,snr,accuracy,recall,precision\n",
     "stability.csv": rb"unit,stability\n",
     "check.html": _PAGE,
@@ -155,12 +157,14 @@ def _write_text(path: Path, text: Iterable[str]) -> None:
         file.writelines(text)
 
 
-def csv_file(columns: Mapping[str, Sequence | NDArray]) -> Iterator[str]:
-    yield ",".join(columns) + "\n"
+def csv_file(columns: Mapping[str, Sequence | NDArray], separator: str = ",") -> Iterator[str]:
+    yield separator.join(columns) + "\n"
     for block in spans(len(next(iter(columns.values()))), 1 << 16):
         text = io.StringIO()
         cells = (_cells(column[block]) for column in columns.values())
-        csv.writer(text, lineterminator="\n").writerows(zip(*cells, strict=True))
+        csv.writer(text, delimiter=separator, lineterminator="\n").writerows(
+            zip(*cells, strict=True)
+        )
         yield text.getvalue()
 
 

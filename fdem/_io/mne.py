@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .recording import Origin, Recording
+from .recording import Origin, Recording, Scale
 
 _VOLTS = 107  # FIFF's code for the unit
 _reading = threading.Lock()
@@ -42,5 +42,6 @@ def from_mne(raw: Any) -> Recording:
         clock_zero=raw.info["meas_date"],
         channel_names=names,
         unused=unused,
+        scales=tuple(Scale(unit="V" if gain > 0 else "") for gain in microvolts),
     )
     return Recording([segment], float(raw.info["sfreq"]), None, None, microvolts, origin)

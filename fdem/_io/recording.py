@@ -25,6 +25,14 @@ class Part(NamedTuple):
     segment_starts: Sequence[int]  # of the whole
 
 
+class Scale(NamedTuple):
+    """A channel's value is its count times the gain, plus the offset."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+    unit: str = ""
+
+
 class Origin(NamedTuple):
     """What a recording's files say of it, beyond its samples and its probe."""
 
@@ -38,6 +46,7 @@ class Origin(NamedTuple):
     nwb: tuple[str, str] | None = None  # the file that it is in, and its series there
     opened_with: dict[str, Any] | None = None  # the arguments of `open_recording`
     lines: tuple[Lines, ...] = ()  # its digital ones
+    scales: tuple[Scale, ...] = ()  # of each channel, if the format has units of its own
     part: Part | None = None
     clock_s: tuple[
         float, ...
@@ -236,6 +245,7 @@ class Recording:
             start_times_s=tuple(float(self.start_times_s[k] + spans[k][0] / rate) for k in spans),
             clock_s=tuple(float(clock[k] + spans[k][0] / rate) for k in spans),
             channel_names=tuple(self.channel_names[c] for c in columns),
+            scales=origin.scales and tuple(origin.scales[c] for c in columns),
             unused={i: origin.unused[c] for i, c in enumerate(columns) if c in origin.unused},
             lines=tuple(lines.within(start, stop) for lines in origin.lines),
             part=whole._replace(

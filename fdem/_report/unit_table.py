@@ -29,8 +29,8 @@ _STYLE = """<style>
 #units caption { text-align: left; color: #666; }
 #units thead { position: sticky; top: 0; background: #fff; }
 #units th, #units td { padding-right: .35rem; }
-#units thead input { display: block; width: 2.6rem; padding: 0; font: inherit; appearance: textfield; }
-#units button { all: unset; cursor: pointer; }
+#units thead input { display: block; width: 2.6rem; padding: 0; font: inherit; appearance:
+textfield; } #units button { all: unset; cursor: pointer; }
 #units button:hover, #units button:focus-visible { text-decoration: underline; }
 #units [aria-sort=ascending] button::after { content: " ▲"; }
 #units [aria-sort=descending] button::after { content: " ▼"; }

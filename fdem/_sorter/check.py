@@ -81,7 +81,9 @@ class Check:
                 points = self._units["snr"][own], self.stability[own]
                 right.plot(*points, "o", color=colour, label=verdict, clip_on=False)
         left.set(
-            title="added units: how well they are recovered", ylim=(0, 1.05), ylabel="share of spikes"
+            title="added units: how well they are recovered",
+            ylim=(0, 1.05),
+            ylabel="share of spikes",
         )
         right.set(title="real units: agreement with the second sort")
         for axes in (left, right):

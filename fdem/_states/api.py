@@ -1,5 +1,6 @@
 """find_states."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from .._checks import is_auto, positive_number, whole_number
 from .._dask import DaskWorkers
 from .._io.recording import Recording
 from .._limits import MOST_STATES
+from .._tables.options import TableOptions
 from .._threads import Threads
 from .._types import Signals
 from .frames import HOPS
+from .labels import Labels, read_labels
+from .notes import notes_on
 from .parameters import Ladder
-from .pipeline import find
+from .pipeline import find, learn
 from .result import States, run_fields
 from .sources import as_signals
 from .spectra import hertz, state_spectra
@@ -32,6 +36,8 @@ def find_states(
     n_states: int | str = "auto",
     window_s: float | str = "auto",
     band_hz: tuple[float, float] | None = None,
+    labels: Any = None,
+    channels: Sequence[int | str] | None = None,
     n_threads: int | None = None,
     executor: "Client | None" = None,
 ) -> States:
@@ -51,6 +57,12 @@ def find_states(
     band_hz : (float, float), optional
         Judge by the spectrum between these frequencies, and by nothing else. By default the order
         and the level of the values count too, and so does a baseline that wanders.
+    labels : sequence of (start_s, stop_s, name), path or mne.Annotations, optional
+        Stretches whose class is known: three or more of each class, or a whole scored recording.
+        The states are then those classes. A path is a CSV or BIDS events file, or an EDF+ file with
+        annotations.
+    channels : sequence of str or int, optional
+        The names or numbers of those to use. Names may join an EDF's signals of several rates.
     n_threads : int, optional
         By default, the cores that the process may use. The result does not depend on it.
     executor : dask.distributed.Client, optional
@@ -72,17 +84,31 @@ def find_states(
     >>> x[2000:4000] += np.sin(np.arange(2000)) * 2
     >>> fdem.find_states(x, 100).labels
     array([0, 1, 0])
+    >>> fdem.find_states(x, 100, labels=[(2, 8, "rest"), (25, 31, "tremor")]).names
+    ('rest', 'tremor')
     """
-    recording = as_signals(source, sampling_rate)
+    wanted = [] if channels is None else np.ravel(np.array(channels, object)).tolist()
+    recording = as_signals(source, sampling_rate, wanted=wanted)
+    if channels is not None:
+        recording = recording.select(channels=wanted)
     count = (
         None
         if is_auto(n_states)
         else whole_number("n_states, if not 'auto',", n_states, minimum=1, maximum=MOST_STATES)
     )
     window, band = _window(window_s, recording), _band(band_hz, recording.sampling_rate)
+    if labels is not None and not isinstance(labels, Labels):
+        labels = read_labels(labels, recording, source, TableOptions())
+    if labels is not None and count not in (None, len(labels.names)):
+        raise ValueError(f"the labels have {len(labels.names)} classes; leave n_states out")
     with Threads(n_threads) as threads, single_threaded_blas():
         workers = threads if executor is None else DaskWorkers(executor)
-        model, found, selection = find(recording, count, window, band, workers)
+        if labels is None:
+            model, found, selection, others, lesson = find(recording, count, window, band, workers)
+        else:
+            model, found, selection, others, lesson = learn(
+                recording, labels, window, band, workers
+            )
         framer = model.framer(recording)
         spectra = state_spectra(framer, found.centres, found.probabilities)
     parameters = {
@@ -92,12 +118,15 @@ def find_states(
         "band_hz": None if band_hz is None else list(map(float, band_hz)),
     }
     return States(
-        **run_fields(model, found, recording, count),
+        **run_fields(model, found, recording, notes_on(model, found, recording, count)),
         spectra=spectra,
         frequencies=hertz(framer),
         selection=selection,
         parameters=parameters,
-        _model=model,
+        names=tuple(map(str, range(len(spectra)))) if labels is None else labels.names,
+        expected_accuracy=None if lesson is None else float(lesson.accuracy),
+        _others=others,
+        _confusion=np.empty((0, 0)) if lesson is None else lesson.confusion,
     )
 
 

@@ -12,6 +12,8 @@ from .._kernels import kernels
 from .._kernels.arrays import FLOAT64
 from .parameters import Searching
 
+CERTAIN = 1e7  # nats: more than any evidence, and little enough to add to it
+
 
 class Posterior(NamedTuple):
     probabilities: NDArray  # (windows, K)
@@ -34,11 +36,20 @@ class Chain(NamedTuple):
         draws = np.bincount(path[1:][np.diff(path) != 0], minlength=len(counts))
         return cls(means, *_persistence(draws, len(path)))
 
-    def expect(self, points: NDArray, is_break: NDArray) -> Posterior:
+    @classmethod
+    def with_cost(cls, means: NDArray, change: float) -> Self:
+        odds = np.expm1(change) / len(means)
+        return cls(means, np.full(len(means), 1 / len(means)), odds / (1 + odds))
+
+    def expect(
+        self, points: NDArray, is_break: NDArray, densities: NDArray | None = None
+    ) -> Posterior:
+        """`densities` take the place of the points' own."""
+        densities = scores(points, self.means) if densities is None else densities
         probabilities, draws = np.empty((len(points), len(self.means))), np.empty(len(self.means))
         stays = np.where(is_break, 0, self.stay)
         log_likelihood = kernels(FLOAT64).forward_backward(
-            scores(points, self.means), self.weights, stays, probabilities, draws
+            densities, self.weights, stays, probabilities, draws
         )
         return Posterior(probabilities, draws, log_likelihood - (points**2).sum() / 2)
 
@@ -53,10 +64,10 @@ class Chain(NamedTuple):
             chain = Chain(means, *_persistence(draws, len(points)))
         return chain
 
-    def path(self, points: NDArray, is_break: NDArray) -> NDArray:
+    def path(self, densities: NDArray, is_break: NDArray) -> NDArray:
         """The likeliest, with the mean cost of a draw for every change."""
         cost = np.log1p(self.stay / (1 - self.stay) * len(self.means))
-        return viterbi(scores(points, self.means), np.where(is_break, 0, cost))[0]
+        return viterbi(densities, np.where(is_break, 0, cost))[0]
 
 
 def _persistence(draws: NDArray, n_windows: int) -> tuple[NDArray, float]:
@@ -70,6 +81,11 @@ def scores(points: NDArray, means: NDArray) -> NDArray:
     found = points @ means.T
     found -= (means * means).sum(axis=1) / 2
     return found
+
+
+def clamped(densities: NDArray, classes: NDArray, known: NDArray) -> NDArray:
+    """A window whose class is `known`, and not -1, can be only in that class's modes."""
+    return densities - CERTAIN * ((known[:, None] != classes) & (known[:, None] >= 0))
 
 
 def viterbi(densities: NDArray, costs: NDArray) -> tuple[NDArray, float]:

@@ -11,12 +11,17 @@ from .frames import HOPS, Frames
 from .parameters import Choosing, Projecting, Searching
 from .projection import Projection, centred
 from .search import changes_between, merging_losses, paths_by_count
+from .wandering import Wandering
 
 CHANCE, BRIEF = "are not all further apart than chance", "last too briefly"
+NEAR = "are not all further apart than one of them wanders"
 
 
 class Trial:
-    """Each path's score is its gain in log-likelihood since one state, less what it costs."""
+    """Each path's score is its gain in log-likelihood since one state, less what it costs.
+
+    It is for each independent window, so that lengths of window can be compared.
+    """
 
     def __init__(self, windows: Frames, n_states: int | None, *, is_reduced: bool) -> None:
         """Features that are reduced to their principal axes are in units of their noise."""
@@ -29,8 +34,9 @@ class Trial:
         # States that were asked for may be too faint to pay for their changes.
         while n_states and n_states not in self.paths and change > 1e-2:
             self.paths = paths_by_count(self.points, self.is_break, most, change := change / 4)
-        self._n = len(self.points) / Projecting.overlap  # independent windows
-        self.scores = {count: self._score(path) for count, path in self.paths.items()}
+        self.n_independent = len(self.points) / Projecting.overlap
+        self._fits = {count: Wandering.of(self.points, path) for count, path in self.paths.items()}
+        self.scores = {count: self._score(count) for count in self.paths}
         self.doubts: dict[int, str | None] = {1: None}
         self._spread: _Spread | None = None
 
@@ -39,10 +45,10 @@ class Trial:
         """The number of states, and its merit beside those of other lengths of window."""
         if self._n_states:
             count = max(self.paths)
-            return count, (count, self.doubt(count) is None, self.scores[count] / self._n)
+            return count, (count, self.doubt(count) in (None, NEAR), self.scores[count])
         ranked = sorted(self.scores, key=self.scores.__getitem__, reverse=True)
         count = next(count for count in ranked if self.doubt(count) is None)
-        return count, (self.scores[count] / self._n,)
+        return count, (self.scores[count],)
 
     @property
     def holds(self) -> bool:
@@ -60,17 +66,16 @@ class Trial:
                 self._spread = self._spread or _Spread.of(
                     self.windows, self.projection.centre, self._is_reduced
                 )
-                self.doubts[count] = None if self._spread.tells_apart(path, self._n) else CHANCE
+                is_near = self._fits[count].separation < Choosing.separation
+                is_real = self._spread.tells_apart(path, self.n_independent)
+                self.doubts[count] = CHANCE if not is_real else NEAR if is_near else None
         return self.doubts[count]
 
-    def _score(self, path: NDArray) -> float:
-        means, sizes = means_by_label(self.points, path)
-        if len(sizes) == 1:
-            return 0.0
-        gain = sizes @ (means * means).sum(axis=1) / 2
-        per_state = Choosing.per_axis * self.points.shape[1] + Choosing.per_window * self._n
-        changes = Choosing.per_change * np.count_nonzero(np.diff(path)) * np.log(self._n)
-        return float(gain - changes - (len(sizes) - 1) * per_state)
+    def _score(self, count: int) -> float:
+        gain = self._fits[1].log_volume - self._fits[count].log_volume
+        cost = Choosing.per_axis * self.points.shape[1] / self.n_independent + Choosing.per_window
+        # Any wandering path gains by more steps, so the gain must also grow as the root of K.
+        return float((gain - (count - 1) * cost) / np.sqrt(count))
 
 
 class _Spread(NamedTuple):

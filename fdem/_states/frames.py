@@ -79,7 +79,9 @@ class Framer:
 
     @classmethod
     def of(cls, signal: Signal, frame: int, step: int, band: tuple[float, float] | None) -> Self:
-        return cls(signal, Views(frame, signal.survey.levels_for(frame), band), step)
+        survey = signal.survey
+        has_relations = bool(survey.is_related) and band is None
+        return cls(signal, Views(frame, survey.levels_for(frame), band, has_relations), step)
 
     def stretches(self) -> list[Stretch]:
         """That cover the recording. The cuts depend on its shape alone."""
@@ -126,6 +128,8 @@ class Framer:
             so_far = np.pad(faults.cumsum(axis=1), ((0, 0), (1, 0)))
             counts = (so_far[:, offsets + views.length] - so_far[:, offsets]).T
             features[lacking := counts > Surveying.lacking_share * views.length] = np.nan
+            if views.has_relations:  # the last feature is the relation to the next channel
+                features[:, :-1, -1][lacking[:, 1:]] = np.nan
             kept = lacking.mean(axis=1) <= Surveying.lost_share
             features, offsets = features[kept], offsets[kept]
             is_lost = faults.mean(axis=0) > Surveying.lost_share

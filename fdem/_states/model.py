@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._io.recording import Recording
 from .chain import Chain
+from .channels import Channels
 from .frames import Framer
 from .projection import Projection
 from .signal import Signal
@@ -23,26 +24,37 @@ class Model(NamedTuple):
     projection: Projection
     chain: Chain
     usual_distance: float  # of a window from its state, squared
+    channels: Channels = Channels()
+    classes: NDArray = np.empty(0, int)  # the state of each of the chain's modes, if it was taught
+
+    @property
+    def states(self) -> NDArray:
+        """Of each of the chain's modes."""
+        return self.classes if len(self.classes) else np.arange(len(self.chain.means))
 
     def framer(self, recording: Recording) -> Framer:
         return Framer.of(Signal(recording, self.survey), self.frame, self.step, self.band)
 
     def to_arrays(self) -> dict[str, NDArray]:
-        parts = {"survey": self.survey, "projection": self.projection, "chain": self.chain}
+        parts = {
+            name: getattr(self, name) for name in ("survey", "projection", "chain", "channels")
+        }
         return {
+            "classes": self.classes,
             "band": np.array(self.band or ()),
             "lengths": np.array([self.frame, self.step, self.window]),
             "usual_distance": np.array(self.usual_distance),
         } | {
             f"{part}/{name}": np.asarray(value)
             for part, fields in parts.items()
-            for name, value in zip(fields._fields, fields, strict=True)  # type: ignore[attr-defined]
+            for name, value in zip(fields._fields, fields, strict=True)
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray]) -> Self:
         def fields(part: str, names: tuple[str, ...]) -> list[NDArray]:
-            return [arrays[f"{part}/{name}"].copy() for name in names]  # which aligns them
+            """Earlier formats lack the last ones. Copying aligns them."""
+            return [arrays[key].copy() for name in names if (key := f"{part}/{name}") in arrays]
 
         (means, weights, stay), (frame, step, window) = (
             fields("chain", Chain._fields),
@@ -57,4 +69,6 @@ class Model(NamedTuple):
             Projection(*fields("projection", Projection._fields)),
             Chain(means, weights, float(stay)),
             float(arrays["usual_distance"]),
+            Channels(*fields("channels", Channels._fields)),
+            arrays.get("classes", np.empty(0, int)),
         )

@@ -12,9 +12,17 @@ class Surveying:
     # A value that is held for this many samples is flat; or for this many times the length of the
     # holds that recur every so many samples, as on a plateau. Higher: short faults are missed.
     least_hold, habits, habit_every = 16, 4, 500
+    # So is a straight line of this many samples, whose second differences are those of rounding,
+    # and under this share of the usual. Higher share: quiet stretches are taken for filler.
+    least_line, straightness = 64, 0.1
     # A channel has forgotten its level once it moves this share as far as in four times as long,
     # going by this many moves. A random walk has 0.5. Higher share: levels count less often.
     settled, n_moves = 0.75, 1024
+    # It creeps if the excerpts' means go on in one direction this often; noise does a third of the
+    # time. A move of this many times the median is a step; a Gaussian's is one in 10 million.
+    creeping, step = 0.75, 8.0
+    # It wanders if blocks 16 times as long still differ by this share; white noise has a quarter.
+    lasting = 0.35
     # Fewer missing samples than this are bridged, and keep their state.
     least_gap = 3
     # A channel lacks a frame if it lacks this share of it; and a sample or a frame is lost if over
@@ -31,6 +39,8 @@ class Describing:
     lag_share, most_lag = 1 / 6, 16
     # No band counts as having less than this share of a channel's usual power: float32's rounding.
     floor = 1e-12
+    # Nor do channels correlate more than this: past it, Fisher's z is mostly rounding.
+    most_correlation = 0.999
     # Cycles of the low end of `band_hz`, and bins within it, that a frame has if it can.
     band_cycles, band_bins = 2, 4
 
@@ -40,7 +50,7 @@ class Ladder:
     shortest, longest_share = 32, 0.1
     # They are tried from the longest, down to this share of the best. Higher: faster, but brief
     # states within slower ones are missed.
-    patience = 0.375
+    patience = 0.09
     # The fewest windows that are fitted, and the most. Higher most: finds briefer states, slower.
     fewest, most = 24, 1 << 15
     # Up to this many values are read anew for each window that is tried. Higher: slower.
@@ -80,18 +90,40 @@ class Searching:
 class Choosing:
     # A state costs this much for each axis, as in AIC, and this much for each independent window:
     # in a long recording any difference is significant, and only a sizeable one is a state.
-    per_axis, per_window = 0.6, 0.05
-    # A change of state costs this many times the log of the independent windows, as in BIC.
-    per_change = 2.0
-    # The features' own evidence for the states must be this many times that log for each change,
-    # and this much more; and that for any two, this much. Higher: fewer false states in steady
-    # noise, and fewer faint ones.
+    # These two and the next were also set on the five real sets of docs/accuracy.md.
+    per_axis, per_window = 0.55, 0.21
+    # Any two states lie this many times further apart, squared, than a run wanders.
+    separation = 3.3
+    # No axis has less spread than this, in a state; the noise has 1 / overlap.
+    least_spread = 0.02
+    # The features' own evidence for the states must be this many times the log of the independent
+    # windows for each change, and this much more; and that for any two, this much. Higher: fewer
+    # false states in steady noise, and fewer faint ones.
     evidence, least_evidence, pair_evidence = 2.0, 1.5, 1.0
     # Half of the time is spent in runs of this many windows' length. Briefer ones are the phases of
     # a cycle, or need a shorter window. Higher: shorter windows are chosen.
     least_run = 4.0
-    # `apply` warns if windows lie this many times further from their states, squared.
-    misfit = 4.0
+    # Windows do not fit if they lie this many times further from their states than usual, squared;
+    # and nor does a channel whose spread has changed by this factor.
+    misfit, rescaled = 4.0, 2.0
+
+
+class Teaching:
+    """Set on the five real sets of docs/accuracy.md, with a tenth of each recording shown."""
+
+    # The axes that are kept, and the most modes of a class.
+    n_axes, most_modes = 64, 3
+    # The noise between neighbours counts as this many labelled windows in the classes' spread, with
+    # this share of the mean spread on every axis. Higher: steadier on few labels, and blunter.
+    prior_windows, shrinkage = 30, 0.7
+    # The parts of each class that are held out in turn, and the costs of a change that are tried,
+    # in nats. Those that come later, and several modes, must gain this much accuracy for each step.
+    n_folds, changes, margin = 3, (32.0, 8.0, 128.0, 2.0), 0.005
+    # A stretch fits no class if it lies this many times further from its own, squared, than the
+    # held-out windows do. Higher: fewer are pointed out.
+    unlike = 2.5
+    # A boundary is off by this share of a window, which labels within runs cannot show.
+    blur = 0.125
 
 
 class Refining:

@@ -62,6 +62,10 @@ class Projection(NamedTuple):
             (turn * sd).T.astype(axes.dtype) @ loadings,
         )
 
+    def turned(self, turn: NDArray) -> "Projection":
+        axes, loadings = self.axes @ turn, np.linalg.solve(turn, self.loadings)
+        return Projection(self.centre, *(a.astype(self.axes.dtype) for a in (axes, loadings)))
+
     def then(self, other: "Projection") -> "tuple[Projection, NDArray]":
         """Both at once, but for an offset that is still to be subtracted."""
         both = Projection(self.centre, self.axes @ other.axes, other.loadings @ self.loadings)

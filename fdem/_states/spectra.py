@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._spectra.periodogram import frequencies
+from .channels import stated_scales
 from .frames import Framer
 
 _MOST_FRAMES = 64  # for a state: a bin's mean is then good to about 12%
@@ -15,7 +16,7 @@ def hertz(framer: Framer) -> NDArray:
 
 
 def densities_at(framer: Framer, centres: NDArray) -> NDArray:
-    """(frames, live channels, frequencies), in the recording's units squared for each Hz."""
+    """(frames, live channels, frequencies), in the recording's stated units squared for each Hz."""
     signal, views = framer.signal, framer.views
     firsts, size = signal.recording.segment_starts, len(views.taper)
     segments = np.searchsorted(firsts, centres, "right") - 1
@@ -32,7 +33,9 @@ def densities_at(framer: Framer, centres: NDArray) -> NDArray:
             for s, first in zip(segments, starts, strict=True)
         ]
     variances = views.variances(np.hstack(rows), span, len(rows))
-    return variances * (size / signal.recording.sampling_rate / signal.survey.scales[:, None] ** 2)
+    gains = np.array([scale.gain for scale in stated_scales(signal.recording)])
+    gains = gains[signal.survey.channels] / signal.survey.scales
+    return variances * (size / signal.recording.sampling_rate * gains[:, None] ** 2)
 
 
 def state_spectra(framer: Framer, centres: NDArray, probabilities: NDArray) -> NDArray:

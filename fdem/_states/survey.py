@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._io.recording import Recording
+from .levels import memory, wanders
 from .parameters import Describing, Surveying
 
 
 class Survey(NamedTuple):
-    """Each has a row for each live channel."""
+    """Each array has a row for each live channel. The defaults are those of fdem 0.2."""
 
     channels: NDArray  # of the recording
     baselines: NDArray
@@ -18,6 +19,9 @@ class Survey(NamedTuple):
     levels: NDArray  # (channels, n_levels - 1): the edges of its histogram, once scaled
     holds: NDArray  # the samples for which one value is a fault
     memories: NDArray  # and in which it forgets its level
+    roundings: NDArray = np.empty(0)  # what a straight line's second differences stay within
+    lines: NDArray = np.empty(0)  # and the samples for which such a line is filler
+    is_related: NDArray = np.array(False)  # whether correlations between the channels count
 
     def levels_for(self, frame: int) -> NDArray:
         """In frames shorter than a channel's memory its level wanders, so it has one bin."""
@@ -37,7 +41,8 @@ class Survey(NamedTuple):
                 "the recording never changes, or is all NaN; check that it is the right file, and "
                 "its dtype"
             )
-        return cls(np.array(live), *map(np.array, zip(*(found[c][1] for c in live), strict=True)))
+        columns = map(np.array, zip(*(found[c][1] for c in live), strict=True))
+        return cls(np.array(live), *columns)._replace(is_related=np.array(len(live) > 1))
 
 
 def _excerpts(recording: Recording) -> NDArray:
@@ -53,13 +58,18 @@ def _excerpts(recording: Recording) -> NDArray:
 def _of_channel(x: NDArray) -> tuple[float, tuple]:
     """The share of x that is live, and the survey's row."""
     lengths = held_lengths(x)
-    rank = min(max(len(x) // Surveying.habit_every, 5), len(lengths))
-    habit = np.partition(lengths, -rank)[-rank] if len(lengths) > 2 * rank else 1
-    hold = max(Surveying.least_hold, Surveying.habits * int(habit))
+    hold = _beyond_habit(lengths, Surveying.least_hold)
     live = x[np.repeat(lengths < hold, lengths) & np.isfinite(x)]
-    values = np.sort(live)
-    if len(values) == 0 or values[0] == values[-1]:
+    if len(live) == 0 or live.min() == live.max():
         return 0, ()
+    rounding = _rounding(live)
+    lengths = straight_lengths(live, rounding)
+    line = _beyond_habit(lengths, Surveying.least_line)
+    if lengths.max() < len(live) / 2:
+        live = live[np.repeat(lengths < line, lengths)] if lengths.min() < line else live
+    else:  # it is a line, as a column of times is
+        return 0, ()
+    values = np.sort(live)
     levels = values[np.arange(1, Describing.n_levels) * len(values) // Describing.n_levels]
     baseline, spread = values[len(values) // 2], levels[-1] - levels[0] or values[-1] - values[0]
     return len(values) / len(x), (
@@ -67,19 +77,33 @@ def _of_channel(x: NDArray) -> tuple[float, tuple]:
         1 / spread,
         (levels - baseline) / spread,
         hold,
-        _memory(live),
+        np.inf if wanders(live) else memory(live),
+        rounding,
+        line,
     )
 
 
-def _memory(x: NDArray) -> float:
-    """The lag beyond which x hardly moves further. Quantiles pass over the steps between states."""
-    lags = 1 << np.arange((len(x) // 4).bit_length())
-    some = np.arange(0, len(x) - lags.max(initial=0), 1 + len(x) // Surveying.n_moves)
-    moves = np.sort(np.abs(x[some + lags[:, None]] - x[some]))[:, len(some) * 3 // 4]
-    has_settled = moves[:-2] >= Surveying.settled * moves[2:]
-    return float(lags[has_settled.argmax()]) if has_settled.any() else np.inf
+def _beyond_habit(lengths: NDArray, least: int) -> int:
+    """The length from which such a stretch is a fault, and not the signal's way."""
+    rank = min(max(lengths.sum() // Surveying.habit_every, 5), len(lengths))
+    habit = np.partition(lengths, -rank)[-rank] if len(lengths) > 2 * rank else 1
+    return max(least, Surveying.habits * int(habit))
+
+
+def _rounding(x: NDArray) -> float:
+    """A rounded line's second differences are one count at most, or float32's own rounding."""
+    steps, bends = np.diff(np.unique(x)), np.abs(np.diff(x, 2))
+    count = max(1.5 * steps.min(), 4 * np.finfo(np.float32).eps * np.abs(x).max())
+    return min(count, Surveying.straightness * bends.mean()) if len(bends) else 0
 
 
 def held_lengths(x: NDArray) -> NDArray:
     """Of each run of one value."""
     return np.diff(np.flatnonzero(x[1:] != x[:-1]), prepend=-1, append=len(x) - 1)
+
+
+def straight_lengths(x: NDArray, rounding: float) -> NDArray:
+    """Of each run that goes on as it began."""
+    with np.errstate(all="ignore"):
+        is_bent = ~(np.abs(np.diff(x.astype(np.float64), 2)) <= rounding)
+    return np.diff(np.flatnonzero(is_bent) + 1, prepend=-1, append=len(x) - 1)

@@ -1,4 +1,5 @@
-"""What a frame of each channel is seen by: pmfs over frequency, order and level.
+"""What a frame of each channel is seen by: pmfs over frequency, order and level, and its
+correlation with other channels.
 
 The spectrum is summed in bands and scaled by its power, so a change of level alone shows. It and
 the slowness are taken as logs, and the other pmfs as roots, on which scales their noise is even.
@@ -29,9 +30,9 @@ def fast_length(length: int) -> int:
 class Views:
     length: int  # of a frame, in samples
     levels: NDArray  # (channels, n): the edges of the histograms
-    band: (
-        tuple[float, float] | None
-    )  # in cycles a sample. Orders and levels see all, so are left out
+    # In cycles a sample. Orders, levels and relations see all frequencies, so a band has none.
+    band: tuple[float, float] | None
+    has_relations: bool
 
     @cached_property
     def taper(self) -> NDArray:
@@ -71,16 +72,18 @@ class Views:
 
     def features(self, rows: NDArray, step: int, n_frames: int) -> NDArray:
         """(frames, channels, features), for frames that start a `margin` into the rows."""
-        pmf, powers, shares = self._describe(rows, step, n_frames)
+        pmf, powers, shares, tapered = self._describe(rows, step, n_frames)
         logs = (pmf.reshape(-1, pmf.shape[2]) @ self._sums).reshape(*powers.shape, -1)
         logs *= self.length * powers[:, :, None]
         np.log(np.fmax(logs, Describing.floor, out=logs), out=logs)
         logs[:, :, -1] -= logs[:, :, -2]  # slowness
-        return np.concatenate([logs, np.sqrt(np.abs(shares, out=shares), out=shares)], axis=2)
+        roots = np.sqrt(np.abs(shares, out=shares), out=shares)
+        relations = _relations(tapered, powers) if self.has_relations else []
+        return np.concatenate([logs, roots, *relations], axis=2)
 
     def variances(self, rows: NDArray, step: int, n_frames: int) -> NDArray:
         """(frames, channels, bins): what each adds to the variance."""
-        pmf, powers, _ = self._describe(rows, step, n_frames)
+        pmf, powers, *_ = self._describe(rows, step, n_frames)
         return np.nan_to_num(pmf[:, :, self.bins]) * powers[:, :, None] / (self.taper**2).sum()
 
     def _describe(self, rows: NDArray, step: int, n_frames: int) -> tuple[NDArray, ...]:
@@ -95,4 +98,24 @@ class Views:
             rows, self.margin, step, self.taper, self.lags, edges, tapered, powers, shares
         )
         fill_pmf(tapered.reshape(-1, 1, size), pmf.reshape(-1, 1, size // 2))
-        return pmf, powers, shares
+        return pmf, powers, shares, tapered
+
+
+def _relations(tapered: NDArray, powers: NDArray) -> list[NDArray]:
+    """Fisher's z of each channel's correlation with the sum of the others, and then with the next.
+
+    The first sees any pair faintly, and the second neighbours clearly; all pairs would cost C^2.
+    """
+    total = np.ones((1, tapered.shape[1]), FLOAT32) @ tapered
+    with_all = (tapered @ total.mT)[:, :, 0]
+    of_others = with_all.sum(axis=1, keepdims=True) - 2 * with_all + powers
+    with_next = np.zeros_like(powers)
+    with_next[:, :-1] = np.vecdot(tapered[:, :-1], tapered[:, 1:])
+    pairs = (with_all - powers, of_others), (with_next, np.roll(powers, -1, axis=1))
+    least, most = Describing.floor, Describing.most_correlation
+    return [
+        np.arctanh(
+            (products / np.sqrt(powers + least) / np.sqrt(others.clip(least))).clip(-most, most)
+        )[:, :, None]
+        for products, others in pairs
+    ]

@@ -93,11 +93,13 @@ def _is_subheading(rows: list[Row], index: int) -> bool:
     cells = rows[index]
     if n_numbers(cells) or has_label(rows, index):
         return False
-    return not _is_blank(cells) or TIME_WORDS.fullmatch(key(cells[0])) is not None
+    return not _is_blank(cells)
 
 
 def _is_blank(cells: Row) -> bool:
     """Whether a row holds a label, and then little but marks of gaps."""
+    if TIME_WORDS.fullmatch(key(cells[0])):  # "time,x" is a header, though x can mark a gap
+        return False
     words = sum(not is_missing(cell) for cell in cells)
     return not 2 * words > n_filled(cells) > 1
 

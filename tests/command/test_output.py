@@ -94,7 +94,9 @@ def test_an_earlier_results_export_is_kept_and_marked(capsys):
     assert np.array_equal(np.load("out/phy/spike_times.npy"), before)
     assert len(list(Path("out").rglob("*FROM_ANOTHER_RESULT.txt"))) == 2
     assert sort("b.raw", "--overwrite", "--export", "phy", "--export", "nwb") == 0
-    assert "warning" not in capsys.readouterr().err and not list(Path("out").rglob("*FROM_ANOTHER*"))
+    assert "warning" not in capsys.readouterr().err and not list(
+        Path("out").rglob("*FROM_ANOTHER*")
+    )
 
 
 def test_saving_over_a_commands_result_warns_of_its_tables():

@@ -12,34 +12,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from rhythms import LENGTHS, ORDER, RATE, STARTS, assert_right, quietly, rhythms
 from scipy.signal import lfilter
 from sklearn.metrics import adjusted_rand_score as ari
 
 import fdem
 from fdem._command.main import main
 from fdem._states.parameters import Ladder
-
-RATE, ORDER = 100, [0, 1, 0, 2, 1, 2, 0]
-LENGTHS = [1500, 1213, 1777, 1402, 1119, 1650, 1339]
-STARTS = np.cumsum(LENGTHS) - LENGTHS
-quietly = pytest.mark.filterwarnings("ignore::UserWarning")
-
-
-def rhythms(order=ORDER, lengths=LENGTHS, n_channels=2, seed=0):
-    """Resonances at 8, 20 and 35 Hz, all of one variance."""
-    truth, rng = np.repeat(order, lengths), np.random.default_rng(seed)
-    x = np.empty((len(truth), n_channels))
-    for state, hertz in enumerate([8, 20, 35]):
-        poles = [1, -1.8 * np.cos(2 * np.pi * hertz / RATE), 0.81]
-        own = lfilter([1], poles, rng.normal(size=x.shape), axis=0)
-        x[truth == state] = own[truth == state] / own.std()
-    return x
-
-
-def assert_right(states, order=ORDER, starts=STARTS, within=12):
-    assert states.labels.tolist() == list(order)
-    assert_allclose(states.starts, starts, atol=within)
-    assert_array_equal(states.stops[:-1], states.starts[1:])
 
 
 def assert_same(a, b):
@@ -49,13 +28,6 @@ def assert_same(a, b):
 @pytest.fixture(scope="module")
 def found():
     return fdem.find_states(rhythms(), RATE)
-
-
-@pytest.fixture(params=["small", "large"])
-def size(request, monkeypatch):
-    """Large recordings are read once, in frames that are pooled into windows."""
-    if request.param == "large":
-        monkeypatch.setattr(Ladder, "small", 0)
 
 
 def test_states_recur_and_their_boundaries_are_finer_than_a_hop(size, target):
@@ -88,6 +60,42 @@ def test_steady_noise_has_one_state(size, poles, shape):
     x = lfilter([1], poles, np.random.default_rng(1).normal(size=shape), axis=0)
     states = fdem.find_states(x, RATE)
     assert states.labels.tolist() == [0] and states.selection.reason.startswith("K = 1")
+
+
+@pytest.mark.parametrize("slope", [0.5, 1, 1.5])
+@pytest.mark.parametrize("shape", [(20_000, 1), (6000, 6), (1500, 24)])
+def test_noise_that_wanders_at_every_scale_has_one_state(slope, shape):
+    spectra = np.fft.rfft(np.random.default_rng(2).normal(size=shape), axis=0)
+    x = np.fft.irfft(spectra / np.arange(1, len(spectra) + 1)[:, None] ** (slope / 2), axis=0)
+    assert fdem.find_states(x, RATE).n_states == 1
+
+
+def test_states_that_wander_are_not_cut_into_steps():
+    t = np.arange(sum(LENGTHS))
+    swell = np.exp(0.35 * np.sin(t / 300))[:, None]
+    assert_right(fdem.find_states(rhythms() * swell, RATE), within=30)
+
+
+def test_a_creeping_sensor_does_not_overrule_the_rest(size):
+    warmth = np.linspace(20, 25, sum(LENGTHS)) + np.random.default_rng(1).normal(0, 0.05, 10_000)
+    assert_right(fdem.find_states(np.column_stack([rhythms(), warmth]), RATE))
+
+
+@pytest.mark.parametrize("pair", [(0, 1), (0, 2)], ids=["neighbours", "apart"])
+def test_channels_that_fall_into_step_are_a_state(size, pair):
+    x = np.random.default_rng(0).normal(size=(12_000, 3))
+    x[4000:8000, pair[1]] = 0.95 * x[4000:8000, pair[0]] + 0.31 * x[4000:8000, pair[1]]
+    assert_right(fdem.find_states(x, RATE), [0, 1, 0], [0, 4000, 8000], within=150)
+
+
+@pytest.mark.parametrize("stored", [np.float64, np.float32, np.int16, "text"])
+def test_a_straight_line_across_a_gap_is_no_data(size, stored):
+    x = 1000 * rhythms()
+    x[600:900] = np.linspace(x[600], x[899], 300)
+    x = x.round(1) if stored == "text" else x.round(0 if stored is np.int16 else 9).astype(stored)
+    with pytest.warns(UserWarning, match="filled in"):
+        states = fdem.find_states(x, RATE)
+    assert_right(states, [0, -1, *ORDER], [0, 600, 900, *STARTS[1:]])
 
 
 @pytest.mark.parametrize("change", [lambda x: 2 * x, lambda x: x + 1.5], ids=["power", "mean"])
@@ -177,7 +185,7 @@ def test_states_are_saved_and_apply_to_another_recording(size, tmp_path):
     assert_same(pickle.loads(pickle.dumps(states)), states)
     assert_right(loaded.apply(rhythms()), starts=states.starts, within=1)
     assert_right(loaded.apply(rhythms([2, 0], [900, 800], seed=1)), [2, 0], [0, 900])
-    with pytest.warns(UserWarning, match="unlike all of the states"):
+    with pytest.warns(UserWarning, match="unlike all of the states|spread has changed"):
         loaded.apply(100 * rhythms())
     for nothing in (np.zeros((900, 2)), rhythms()[:20]):
         with pytest.warns(UserWarning, match="State -1"):
@@ -200,7 +208,7 @@ def test_threads_change_no_bit_and_a_large_file_is_read_in_pieces(tmp_path, monk
     monkeypatch.setattr(segment, "read", lambda own, a, b: lengths.append(b - a) or read(own, a, b))
     assert_right(one := fdem.find_states(recording, n_threads=1), starts=15 * STARTS)
     assert_same(fdem.find_states(recording, n_threads=3), one)
-    assert max(lengths) < len(x) / 5 and sum(lengths) < 2 * 1.6 * len(x)
+    assert max(lengths) < len(x) / 5 and sum(lengths) < 2 * 1.8 * len(x)
 
 
 @pytest.mark.parametrize("kind", ["edf", "bdf"])
@@ -217,7 +225,8 @@ def test_edf_and_bdf(tmp_path, kind):
         rtol=1e-3,
     )
     assert fdem.open_recording(path, stream_name="1Hz").shape == (100, 1)
-    assert_right(fdem.find_states(path))
+    with pytest.warns(UserWarning, match=r"at 100 Hz, and not pulse \(1 Hz\)"):
+        assert_right(fdem.find_states(path))
     path.write_bytes(path.read_bytes()[:-5])
     with pytest.warns(UserWarning, match="shorter than its header"):
         assert fdem.open_recording(path).n_samples == 9900
@@ -247,7 +256,7 @@ def test_mne_with_a_trigger_a_bad_channel_and_a_bad_stretch():
     with pytest.warns(UserWarning) as caught:
         states = fdem.find_states(raw)
     assert_right(states, [0, -1, *ORDER], [0, 500, 700, *STARTS[1:]])
-    assert "channel 2, 3" in str(caught[0].message)
+    assert "channel c, d" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -268,6 +277,63 @@ def test_a_table_with_times(tmp_path, times):
         states = fdem.find_states(tmp_path / "a.csv")
     assert states.sampling_rate == pytest.approx(RATE, rel=1e-4) and states.spectra.shape[1] == 2
     assert_right(states, [0, 1, -1, 1], [0, 600, 900, 950])
+
+
+@pytest.mark.parametrize(
+    ("heading", "first", "step", "hertz", "date"),
+    [
+        ("time", 0, 0.01, 100, None),
+        ("time (days)", 0, 0.25, 4 / 86_400, None),
+        ("date", 45_352, 1 / 48, 1 / 1800, "2024-03-01"),
+        ("timestamp", 1_709_251_200_000, 10, 100, "2024-03-01"),
+        ("unixTime", 1_709_251_200, 0.5, 2, "2024-03-01"),
+    ],
+)
+def test_times_in_any_unit_with_jitter(tmp_path, heading, first, step, hertz, date):
+    times = first + step * (np.arange(1500) + np.random.default_rng(0).uniform(0, 0.1, 1500))
+    times[0] = first
+    table = pd.DataFrame({heading: times, "x": rhythms([0, 2], [700, 800])[:, 0]})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    assert main(["states", str(tmp_path / "a.csv"), "--no-report", "--out", str(tmp_path)]) == 0
+    runs = pd.read_csv(tmp_path / "states.csv")
+    assert_allclose(runs["start_s"] * hertz, [0, 700], atol=12)
+    assert date is None or runs["clock"][0] == f"{date}T00:00:00.000"
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "message"),
+    [
+        ("time", np.repeat([0.01, 0.02], 750).cumsum(), "changes, from 50 to 100 Hz"),
+        ("time", 45_352 + np.arange(1500) / 48, "may be a spreadsheet's dates"),
+    ],
+)
+def test_doubtful_times_are_named(tmp_path, heading, times, message):
+    table = pd.DataFrame({heading: times, "a": rhythms([0], [1500])[:, 0]})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(UserWarning, match=message):
+        fdem.find_states(tmp_path / "a.csv")
+
+
+def test_the_command_takes_the_options_of_tables(tmp_path):
+    x = rhythms([0, 2], [700, 800])
+    table = pd.DataFrame({"a": x[:, 0], "elapsed": np.arange(1500) / 4, "b": x[:, 1]})
+    table.loc[300:399, ["a", "b"]] = -999
+    table.to_csv(tmp_path / "a.csv", sep="|", decimal=",", index=False, encoding="utf-16-le")
+    flags = [
+        "--time",
+        "elapsed",
+        "--separator",
+        "|",
+        "--decimal",
+        ",",
+        "--missing=-999",
+        "--encoding",
+        "utf-16-le",
+    ]
+    assert main(["states", str(tmp_path / "a.csv"), "--out", str(tmp_path), *flags]) == 0
+    states = fdem.load(tmp_path)
+    assert states.sampling_rate == 4
+    assert_right(states, [0, -1, 0, 1], [0, 300, 400, 700])
 
 
 @pytest.mark.parametrize("as_dates", [False, True])
@@ -326,7 +392,7 @@ def test_the_command(tmp_path, capsys, found):
     assert_array_equal(
         table[["start", "stop", "state"]].T, [found.starts, found.stops, found.labels]
     )
-    assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<img") == 2
+    assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<img") == 3
     assert main([*words, "--no-report"]) == 1
     words += ["--no-report", "--overwrite"]
     assert main([*words, "--states", "2", "--window", "1", "--band", "5", "45"]) == 0

@@ -3,6 +3,7 @@ BDF's samples all at once, so fdem reads those itself.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -13,12 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._atomic import first_bytes
+from ..._checks import cause_of
 from ..formats import warn_of_truncation
-from ..recording import Origin, Recording
+from ..recording import Origin, Recording, Scale
 from ..segments import shrunk
 from .clocks import unbroken, warn_of_jumps
 from .streams import Stream, zero_of
 
+SUFFIXES = (".edf", ".bdf")
 _MICROVOLTS = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "nv": 1e-3}
 _ONSET = re.compile(rb"\+\d+(\.\d+)?")
 _MARKERS = re.compile(r"status|trigger|marker|event", re.IGNORECASE)
@@ -68,6 +71,30 @@ def streams(path: Path, asked: str | None) -> list[Stream]:
     ]
 
 
+def rates_by_name(path: Path) -> dict[str, float]:
+    return {signal.label: signal.sampling_frequency for signal in _Header(path).signals.values()}
+
+
+def joined(path: Path, names: Sequence[str]) -> Recording:
+    """These signals at the highest of their rates. A slower one holds each value."""
+    header = _Header(path)
+    numbers = {signal.label: c for c, signal in header.signals.items()}
+    return header.open([numbers[name] for name in names])
+
+
+def annotations(path: Path) -> tuple[NDArray, list[str]]:
+    """Their starts and stops (n, 2) on the file's clock, and their texts."""
+    import edfio
+
+    try:
+        file = (edfio.read_bdf if first_bytes(path, 1) == b"\xff" else edfio.read_edf)(path)
+        notes, first = file.annotations, file.starttime.microsecond / 1e6
+    except Exception as error:  # edfio names no errors of its own
+        raise ValueError(f"{path} is no EDF+ file ({cause_of(error)}); export it again") from None
+    spans = [(note.onset, note.onset + (note.duration or 0)) for note in notes]
+    return first + np.reshape(spans, (-1, 2)), [note.text for note in notes]
+
+
 class _Header:
     def __init__(self, path: Path) -> None:
         import edfio
@@ -91,15 +118,16 @@ class _Header:
 
     def open(self, channels: list[int]) -> Recording:
         places, signals = np.cumsum([0, *self.counts]), [self.signals[c] for c in channels]
-        size, per_record = int(places[-1]) * self.width, self.counts[channels[0]]
+        counts = np.take(self.counts, channels)
+        size, per_record = int(places[-1]) * self.width, int(counts.max())
         n_records, rest = divmod(self.path.stat().st_size - len(self.text), size)
         if not n_records and per_record > self.path.stat().st_size:
             raise ValueError(f"its header claims records of {size} bytes, and it holds not one")
         if rest or n_records < int(self.text[236:244]):
             warn_of_truncation(self.path, n_records * per_record)
-        rate, onsets = signals[0].sampling_frequency, self._onsets(n_records, places)
+        rate, onsets = signals[counts.argmax()].sampling_frequency, self._onsets(n_records, places)
         runs = unbroken(onsets, np.full(n_records, per_record), 1 / rate)
-        columns = places[channels] + np.arange(per_record)[:, None]
+        columns = places[channels] + np.arange(per_record)[:, None] * counts // per_record
         segments = [
             EdfSegment(
                 self.path.absolute(),
@@ -119,6 +147,7 @@ class _Header:
             start_times_s=starts,
             clock_zero=self._date(),
             channel_names=names,
+            scales=tuple(map(_scale, signals)),
             unused=markers if len(markers) < len(names) else {},
         )
         return Recording(segments, rate, None, None, np.array([*map(_microvolts, signals)]), origin)
@@ -144,6 +173,17 @@ class _Header:
                 onset = file.read(40).partition(b"\x14")[0]
                 onsets.append(float(onset) if has_pauses or _ONSET.fullmatch(onset) else 0)
         return np.array(onsets) if has_pauses else onsets[0] + steady
+
+
+def _scale(signal: Any) -> Scale:
+    counts, span = (
+        signal.digital_max - signal.digital_min,
+        signal.physical_max - signal.physical_min,
+    )
+    if not (counts and span):
+        return Scale()
+    offset = signal.physical_min - signal.digital_min * span / counts
+    return Scale(span / counts, offset, signal.physical_dimension)
 
 
 def _microvolts(signal: Any) -> float:
