@@ -117,7 +117,13 @@ class _Spread(NamedTuple):
         freedom = np.log(n_places) * changes_between(path)
         pairs = np.triu_indices(count, 1)
         of_all = (count - 1) * self._evidence(between / (count - 1) / by_chance)
-        of_pairs = self._evidence(2 * merging_losses(means, sizes)[pairs] / by_chance)
+        # States may differ in their noise, and halves of a noisy one differ more by chance.
+        within = np.bincount(path, np.vecdot(self.features, self.features))
+        within -= sizes * (means * means).sum(axis=1)
+        freedoms = sizes * self.n_independent / len(path) - 1
+        own = (within[:, None] + within) / np.maximum(freedoms[:, None] + freedoms, 1)
+        losses = merging_losses(means, sizes) / np.maximum(own, by_chance)
+        of_pairs = self._evidence(2 * losses[pairs])
         return bool(
             of_all > Choosing.evidence * freedom[pairs].sum() + Choosing.least_evidence
             and (of_pairs > Choosing.pair_evidence).all()

@@ -30,7 +30,7 @@ def wanders(x: NDArray) -> bool:
     is_lasting = all(
         np.median(long) > Surveying.lasting * np.median(short) for long, short in pairs
     )
-    has_steps = any(m.max() > Surveying.step * np.median(m) for m in (fine, middle, coarse, whole))
+    has_steps = any(m.max() > Surveying.step * np.median(m) for m in (fine, middle, whole))
     return is_lasting and not has_steps
 
 

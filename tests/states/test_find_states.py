@@ -70,6 +70,13 @@ def test_noise_that_wanders_at_every_scale_has_one_state(slope, shape):
     assert fdem.find_states(x, RATE).n_states == 1
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_state_in_a_short_recording_of_many_channels_is_one(seed):
+    x = np.random.default_rng(seed).normal(size=(3000, 32))
+    x[1000:2000] = lfilter([1], [1, -0.9], x[1000:2000], axis=0)
+    assert_right(fdem.find_states(x, RATE), [0, 1, 0], [0, 1000, 2000])
+
+
 def test_states_that_wander_are_not_cut_into_steps():
     t = np.arange(sum(LENGTHS))
     swell = np.exp(0.35 * np.sin(t / 300))[:, None]
