@@ -178,9 +178,8 @@ def _runs_of(trial: Trial, count: int) -> NDArray:
     starts = (windows.centres[firsts] - windows.step / 2) * (firsts > 0)
     # Numbered as they first appear.
     numbers = np.argsort(np.argsort(np.unique(path, return_index=True)[1]))[path[firsts]]
-    return np.column_stack(np.broadcast_arrays(windows.length, count, starts, numbers)).astype(
-        np.int64
-    )
+    columns = np.broadcast_arrays(windows.length, count, starts, numbers)
+    return np.column_stack(columns).astype(np.int64)
 
 
 def _in_order(chain: Chain, trial: Trial, *, keeps_all: bool) -> Chain:

@@ -42,7 +42,7 @@ class States:
     starts, stops : ndarray of shape (n_runs,)
         The first sample of each run, counted through all segments, and the sample after its last.
     labels : ndarray of shape (n_runs,)
-        States count from 0, in the order that they first appear. -1 is flat, railed or missing.
+        States count from 0, in the order that they first appear. -1 is flat, filled in or missing.
     n_states : int
     names : tuple of str
         Of each state: its class in the labels, or else its number.

@@ -65,11 +65,10 @@ def _of_channel(x: NDArray) -> tuple[float, tuple]:
     rounding = _rounding(live)
     lengths = straight_lengths(live, rounding)
     line = _beyond_habit(lengths, Surveying.least_line)
-    if lengths.max() < len(live) / 2:
-        live = live[np.repeat(lengths < line, lengths)] if lengths.min() < line else live
-    else:  # it is a line, as a column of times is
-        return 0, ()
+    live = live[np.repeat(lengths < line, lengths)]
     values = np.sort(live)
+    if len(values) < line <= lengths.max() or values[0] == values[-1]:  # all lines, as times are
+        return 0, ()
     levels = values[np.arange(1, Describing.n_levels) * len(values) // Describing.n_levels]
     baseline, spread = values[len(values) // 2], levels[-1] - levels[0] or values[-1] - values[0]
     return len(values) / len(x), (
@@ -93,8 +92,11 @@ def _beyond_habit(lengths: NDArray, least: int) -> int:
 def _rounding(x: NDArray) -> float:
     """A rounded line's second differences are one count at most, or float32's own rounding."""
     steps, bends = np.diff(np.unique(x)), np.abs(np.diff(x, 2))
-    count = max(1.5 * steps.min(), 4 * np.finfo(np.float32).eps * np.abs(x).max())
-    return min(count, Surveying.straightness * bends.mean()) if len(bends) else 0
+    size = 4 * np.abs(x).max()
+    count = max(1.5 * steps.min(), np.finfo(np.float32).eps * size)
+    if len(bends) == 0:
+        return 0
+    return max(min(count, Surveying.straightness * bends.mean()), np.finfo(np.float64).eps * size)
 
 
 def held_lengths(x: NDArray) -> NDArray:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,7 @@ SECONDS = {
     **dict.fromkeys(["us", "μs", "microseconds"], 1e-6),
     **dict.fromkeys(["ns", "nanoseconds"], 1e-9),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
-    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["h", "hrs", "hour", "hours"], 3600.0),
     **dict.fromkeys(["day", "days"], _DAY),
     **dict.fromkeys(["week", "weeks"], 7 * _DAY),
     **dict.fromkeys(["month", "months"], _YEAR / 12),
@@ -32,10 +33,11 @@ def words_of(heading: Cell) -> list[str]:
 
 
 def seconds_in(heading: Cell) -> float | None:
-    """In the unit that it names. A lone letter could be a channel's name, but for s and h."""
+    """In the unit that it names. Alone, D and HR are channels; and a time of day is in no days."""
     words = words_of(heading)
-    units = SECONDS | {"d": _DAY} if len(words) > 1 else SECONDS
-    return next((units[word] for word in reversed(words) if word in units), None)
+    units = SECONDS | {"d": _DAY, "hr": 3600.0} if len(words) > 1 else SECONDS
+    named = [word for before, word in pairwise(["", *words]) if word in units and before != "of"]
+    return units[named[-1]] if named else None
 
 
 def since_2000(cells: Sequence[Cell], heading: str) -> NDArray | None:

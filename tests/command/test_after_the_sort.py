@@ -189,7 +189,8 @@ def test_a_clock_that_starts_below_zero_and_a_gap_filled_with_zeros(tmp_path):
     scene = Scene(np.zeros((1, 2)), 6.4, rate=20_000).populate(1)
     scene.x[40_000:80_000] = 0
     x, times = (scene.x + 32_768).astype("u2"), np.arange(len(scene.x)) - 40_000
-    sorting = fdem.sort_spikes(write.intan(tmp_path / "a.rhd", x, ["A-000"], times=times))
+    with pytest.warns(UserWarning, match="Blanked 2.002 s"):
+        sorting = fdem.sort_spikes(write.intan(tmp_path / "a.rhd", x, ["A-000"], times=times))
     assert_allclose(sorting.to_pynapple().time_support.values, [[0, 2], [4, 6.4]], atol=0.003)
     sorting.export(tmp_path / "a.nwb", "nwb")
     assert not faults_of(tmp_path / "a.nwb")

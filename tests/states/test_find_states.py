@@ -105,6 +105,13 @@ def test_a_straight_line_across_a_gap_is_no_data(size, stored):
     assert_right(states, [0, -1, *ORDER], [0, 600, 900, *STARTS[1:]])
 
 
+@pytest.mark.parametrize("knots", [[0, 1], [0, 3, 1]], ids=["ramp", "bent"])
+def test_a_channel_of_nothing_but_lines_is_left_out(knots):
+    line = np.interp(np.linspace(0, len(knots) - 1, sum(LENGTHS)), range(len(knots)), knots)
+    with pytest.warns(UserWarning, match="Left out channel 2"):
+        assert_right(fdem.find_states(np.column_stack([rhythms(), line]), RATE))
+
+
 @pytest.mark.parametrize("change", [lambda x: 2 * x, lambda x: x + 1.5], ids=["power", "mean"])
 def test_a_change_of_level_alone_is_a_state(size, change):
     x = np.random.default_rng(0).normal(size=9000)
@@ -290,6 +297,7 @@ def test_a_table_with_times(tmp_path, times):
     ("heading", "first", "step", "hertz", "date"),
     [
         ("time", 0, 0.01, 100, None),
+        ("time_of_day", 900, 0.5, 2, None),
         ("time (days)", 0, 0.25, 4 / 86_400, None),
         ("date", 45_352, 1 / 48, 1 / 1800, "2024-03-01"),
         ("timestamp", 1_709_251_200_000, 10, 100, "2024-03-01"),
