@@ -5,7 +5,7 @@ BIN := .venv/bin
 lint: export PATH := $(abspath $(BIN)):$(PATH)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test test-all lint docs figures bench peers fuzz sanitize installs oldest emulate phy clean
+.PHONY: demo test test-all lint docs figures bench peers fuzz sanitize installs oldest emulate phy windows clean
 
 demo: .venv/built
 	$(BIN)/fdem demo
@@ -27,6 +27,7 @@ docs: .venv/group-docs
 
 figures: .venv/extras
 	$(BIN)/python docs/tutorials/run.py
+	$(BIN)/python docs/drift.py
 
 bench: .venv/group-bench
 	$(BIN)/python benchmarks/speed.py
@@ -41,7 +42,7 @@ fuzz: .venv/group-test
 sanitize: .venv/group-test .venv/extras
 	PYTHON=$(abspath $(BIN))/python .ci/sanitize
 
-installs oldest emulate phy: .venv/built
+installs oldest emulate phy windows: .venv/built
 	PYTHON=$(abspath $(BIN))/python .ci/$@
 
 clean:

@@ -27,7 +27,7 @@ Restored = TypeVar("Restored")
 
 class Saved(NamedTuple):
     kind: str
-    facts: dict[str, Any]  # as JSON holds them
+    facts: dict[str, Any]  # as JSON holds them; once loaded, also the "folder" that it is in
     arrays: Mapping[str, NDArray]
 
     def under(self, prefix: str) -> dict[str, NDArray]:
@@ -81,7 +81,7 @@ def load(folder: str | os.PathLike, restore: Callable[[Saved], Restored]) -> Res
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                facts = json.loads(archive.read(_MANIFEST))
+                facts = json.loads(archive.read(_MANIFEST)) | {"folder": path.absolute().parent}
                 if (version := int(facts["format_version"])) <= FORMAT_VERSION:
                     return restore(Saved(facts["kind"], facts, _read_arrays(archive, facts)))
         except (MemoryError, ImportError):

@@ -6,15 +6,21 @@ import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
-if sys.platform != "win32":
+from ._windows import is_held, patiently
+
+if sys.platform == "win32":
+    import msvcrt
+else:
     import fcntl
 
 Recogniser = Callable[[Path], bool]  # whether a file's content is fdem's
 
 _DRAFTS = ".fdem-{}.partial"
 _LOCK = ".lock"  # in a folder of drafts; its writer holds it for as long as it lives
+_TURN = ".fdem-turn"  # Windows locks no folders, so writers take turns at this file
 
 
 def is_ours(path: Path, recognise: Recogniser) -> bool:
@@ -35,6 +41,11 @@ def check_replaceable(path: Path, overwrite: bool, recognise: Recogniser) -> Non
         )
     if not overwrite:
         raise FileExistsError(f"{path} exists; choose another place, or pass overwrite=True")
+    if is_held(path):
+        raise PermissionError(
+            f"{path} is open in a program, or read-only, so Windows cannot replace it; close it, "
+            "or choose another place"
+        )
 
 
 @contextmanager
@@ -46,7 +57,7 @@ def atomic_write(path: Path, overwrite: bool, recognise: Recogniser) -> Iterator
         flush_to_disk(drafts / path.name)
         with alone_in(path.parent):
             check_replaceable(path, overwrite, recognise)  # another writer may have been quicker
-            (drafts / path.name).replace(path)
+            patiently(os.replace, drafts / path.name, path)
 
 
 @contextmanager
@@ -78,8 +89,10 @@ def _is_abandoned(drafts: Path) -> bool:
 
 def _hold(descriptor: int) -> None:
     """Until it is closed. Some network file systems have no locks."""
-    if sys.platform != "win32":
-        with suppress(OSError):
+    with suppress(OSError):
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_LOCK, 1)  # which waits for ten seconds at most
+        else:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
 
 
@@ -87,8 +100,13 @@ def _hold(descriptor: int) -> None:
 def alone_in(folder: Path) -> Iterator[None]:
     """Other writers wait, so that what is checked here still holds when files are moved."""
     with ExitStack() as stack:
-        with suppress(OSError):  # Windows does not open folders
-            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+        with suppress(OSError):
+            if sys.platform == "win32":
+                flags = os.O_RDWR | os.O_CREAT | os.O_TEMPORARY  # it goes once all have closed it
+                descriptor = patiently(os.open, folder / _TURN, flags)
+            else:
+                descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
             _hold(descriptor)
         yield
 
@@ -99,10 +117,10 @@ def swap(old: Iterable[Path], new: Sequence[Path], folder: Path) -> None:
 
     def go_on() -> None:
         while remaining:
-            remaining[0].unlink(missing_ok=True)
+            patiently(partial(remaining[0].unlink, missing_ok=True))
             del remaining[0]
         for draft in filter(Path.exists, new):
-            draft.replace(folder / draft.name)
+            patiently(os.replace, draft, folder / draft.name)
 
     try:
         go_on()
@@ -113,7 +131,7 @@ def swap(old: Iterable[Path], new: Sequence[Path], folder: Path) -> None:
 
 def flush_to_disk(path: Path) -> None:
     """Else a power cut may leave a draft's new name on an empty file."""
-    with open(path, "r+b") as file:
+    with patiently(partial(open, path, "r+b")) as file:
         os.fsync(file.fileno())
 
 

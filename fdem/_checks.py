@@ -108,7 +108,7 @@ def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, source: NDArray
     remedy = f"pass np.empty({shape}, np.{dtype}), or leave it out"
     if not isinstance(out, np.ndarray) or isinstance(out, np.ma.MaskedArray):
         raise ValueError(f"out must be a NumPy array, not {type(out).__name__}; {remedy}")
-    if out.shape != shape or out.dtype != dtype:
+    if out.shape != shape or out.dtype != dtype or out.dtype.char != dtype.char:
         raise ValueError(f"out has shape {out.shape} and dtype {out.dtype}; {remedy}")
     sides = zip(shape, out.strides, strict=True)
     if not out.flags.writeable or (out.size and any(n > 1 and not step for n, step in sides)):

@@ -1,21 +1,11 @@
 """Ask the CPU what it runs. Built for the baseline: a wider module cannot even be imported."""
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
-from libc.stdlib cimport getenv
 
-cdef extern from *:
-    """
-    #if defined(__x86_64__)
-    #define HAS(feature) __builtin_cpu_supports(feature)
-    #else
-    #define HAS(feature) 0
-    #endif
-    #define RUNS_AVX2 (HAS("avx2") && HAS("fma") && HAS("bmi") && HAS("bmi2"))
-    #define RUNS_AVX512 (RUNS_AVX2 && HAS("avx512f") && HAS("avx512bw") && HAS("avx512cd") \
-                         && HAS("avx512dq") && HAS("avx512vl"))
-    """
+cdef extern from "cpu.h":
     bint RUNS_AVX2
     bint RUNS_AVX512
+    const char* variable(const char* name)
 
 
 def targets():
@@ -26,7 +16,7 @@ def targets():
 
 def requested_target():
     """FDEM_SIMD, or "". Every call of a kernel asks, and os.environ takes ten times as long."""
-    cdef const char* name = getenv("FDEM_SIMD")
+    cdef const char* name = variable("FDEM_SIMD")
     return name.decode(errors="replace") if name else ""
 
 

@@ -130,6 +130,6 @@ def _duration(seconds: float) -> str:
 
 def _cpu() -> str:
     with suppress(OSError):
-        if name := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+        if name := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text("utf-8")):
             return name[1]
     return platform.processor() or platform.machine()

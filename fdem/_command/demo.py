@@ -9,6 +9,7 @@ from pathlib import Path
 from .._io.opening import as_recording
 from .._simulation import accuracies
 from .._sorter.run import run as run_sorter
+from .._windows import IS_WINDOWS
 from . import samples
 from .output import Output
 from .spikes import file_names, write_spikes
@@ -48,7 +49,12 @@ def run(arguments: Namespace) -> None:
     if samples.write(folder / "samples", truth):
         print(
             "\nfdem also finds the states of a recording, and clusters series. Try:\n"
-            f"  cd {shlex.quote(str(folder / 'samples'))}\n"
+            f"  {_going_to(folder / 'samples')}\n"
             "  fdem states tremor.csv --out states\n"
             "  fdem cluster sales.csv --out clusters"
         )
+
+
+def _going_to(folder: Path) -> str:
+    """In cmd, cd stays on its drive; pushd does not, and PowerShell has it too."""
+    return f'pushd "{folder}"' if IS_WINDOWS else f"cd {shlex.quote(str(folder))}"

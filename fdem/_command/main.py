@@ -1,21 +1,28 @@
 """Run a command, and turn what goes wrong into one line on standard error."""
 
+import errno
+import glob
 import io
 import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
+from .._windows import IS_WINDOWS
 from .arguments import FLAG_OF_OPTION, parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="replace")
+    arguments = parser().parse_args(argv)
+    if IS_WINDOWS:
+        _expand_wildcards(arguments)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
@@ -26,13 +33,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _complain("interrupted")
         return 130
-    except BrokenPipeError:  # as after `| head`; keep Python from flushing into it at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     except (ValueError, OSError, MemoryError, ImportError) as error:
+        if _is_closed_pipe(error):  # as after `| head`; keep Python from flushing into it at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         _complain(f"error: {error or type(error).__name__}")
         return 1
     return 0
+
+
+def _expand_wildcards(arguments: Namespace) -> None:
+    """Windows' shells leave that to the program. Brackets may be part of a name there."""
+
+    def matches(path: Path) -> list[Path]:
+        return sorted(map(Path, glob.glob(str(path).replace("[", "[[]")))) or [path]
+
+    for name in ("files", "folders", "source"):
+        if paths := getattr(arguments, name, None):
+            setattr(arguments, name, [match for path in paths for match in matches(path)])
+
+
+def _is_closed_pipe(error: Exception) -> bool:
+    """Windows calls writing to one an invalid argument. It is ours if that fails again."""
+    if IS_WINDOWS and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        try:
+            print(flush=True)
+        except OSError:
+            return True
+    return isinstance(error, BrokenPipeError)
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
@@ -41,7 +69,7 @@ def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
 
 def _complain(message: str) -> None:
     """The library names its options; a user of the command knows them as flags."""
-    option = rf"(?<![\w/.-])({'|'.join(FLAG_OF_OPTION)})(?![\w/-]|\.\w)"
+    option = rf"(?<![\w/\\.-])({'|'.join(FLAG_OF_OPTION)})(?![\w/\\-]|\.\w)"
     message = re.sub(option, lambda match: FLAG_OF_OPTION[match[1]], message)
     message = message.replace("give it as source", "give it with --source")
     print("fdem:", " ".join(message.splitlines()), file=sys.stderr)

@@ -5,6 +5,8 @@ import io
 import itertools
 import os
 import re
+import shutil
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -26,8 +28,10 @@ from .._atomic import (
 from .._checks import cause_of
 from .._leftovers import mark_leftovers, mark_of, warn_of_leftovers
 from .._threads import spans
+from .._windows import if_too_long
 
 REPORT = "report.html"
+_DEEPEST = "phy/export/spike_detection_templates.npy"
 _PAGE = rb'<!doctype html>\n<html lang="en"><head>.*<style>\nbody { font: 16px/1.5 sys'
 # How each file starts. The first four each mark a whole result, so they are the first to go and
 # the last to come.
@@ -57,11 +61,7 @@ class Output:
         self.folder, self._overwrite = folder, overwrite
         self._failures: list[str] = []
         self._leftovers: list[Path] = []
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir():
-            raise NotADirectoryError(f"{nearest} is a file; give --out a folder")
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise PermissionError(f"{nearest} cannot be written to; give --out another folder")
+        _rehearse(folder)
         self._check(names)
 
     def save(self, saved: Saved, tables: Mapping[str, Iterable[str]]) -> None:
@@ -105,9 +105,11 @@ class Output:
             raise OSError(". And ".join(self._failures))
 
     def _check(self, names: Iterable[str]) -> None:
-        for name in (*names, FILE_NAME):
-            check_replaceable(self.folder / name, True, _is_result)
-        if not self._overwrite and (earlier := self._earlier()):
+        needed, earlier = [self.folder / name for name in (*names, FILE_NAME)], self._earlier()
+        for path in dict.fromkeys(needed + earlier):
+            if self._overwrite or path not in earlier:
+                check_replaceable(path, True, _is_result)
+        if earlier and not self._overwrite:
             raise FileExistsError(f"{earlier[0]} exists; give another --out, or add --overwrite")
 
     def _earlier(self) -> list[Path]:
@@ -117,12 +119,35 @@ class Output:
     def _step_aside_if_taken(self, names: Iterable[str]) -> None:
         try:
             self._check(names)
-        except FileExistsError:
+        except (FileExistsError, PermissionError) as error:
             taken, self.folder = self.folder, _new_folder_in(self.folder)
+            cause = f"another run or program wrote to {taken} meanwhile"
+            if isinstance(error, PermissionError):
+                cause = f"a program has opened a result in {taken} meanwhile"
             self._failures.append(
-                f"another run or program wrote to {taken} meanwhile, and its files are kept; "
-                f"this run's result is in {self.folder}"
+                f"{cause}, and its files are kept; this run's result is in {self.folder}"
             )
+
+
+def _rehearse(folder: Path) -> None:
+    """Write as deep a file as will be, out of sight: nothing else tells what a system refuses."""
+    whole = Path(os.path.abspath(folder))
+    nearest = next(filter(os.path.exists, (whole, *whole.parents)), None)
+    if nearest is None:
+        raise FileNotFoundError(f"there is no drive {whole.drive}; give --out another folder")
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"{nearest} is a file; give --out a folder")
+    stage = nearest / f".fdem-{uuid.uuid4().hex[:8]}.rehearsal"
+    try:
+        (deepest := stage / whole.relative_to(nearest) / _DEEPEST).parent.mkdir(parents=True)
+        deepest.touch()
+    except OSError as error:
+        raise type(error)(
+            f"{folder} cannot be written to ({error.strerror}); give --out another folder"
+            + if_too_long(error.filename or folder)
+        ) from None
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
 
 
 def check_beside(path: Path, overwrite: bool) -> None:

@@ -1,4 +1,4 @@
-"""The demo's simulated data: a sample for each of fdem's three jobs."""
+"""The demo's simulated data: a sample for each of fdem's three jobs, and the tutorial's week."""
 
 import os
 from pathlib import Path
@@ -11,6 +11,7 @@ from .output import csv_file
 
 DRIFT_UM = 30
 _PROBE_S = 20
+_FLASH_EVERY_S = 0.4
 
 
 def drifting_probe() -> Simulation:
@@ -31,8 +32,37 @@ def write(folder: Path, probe: Simulation) -> bool:
     probe.traces.tofile(folder / "probe.raw")
     sites = dict(zip("xy", probe.positions.T, strict=True))
     for name, columns in {"sites": sites, "tremor": _tremor(), "sales": _sales()}.items():
-        (folder / f"{name}.csv").write_text("".join(csv_file(columns)))
+        (folder / f"{name}.csv").write_bytes("".join(csv_file(columns)).encode())
+    for day, (name, shift_um) in enumerate({"monday": 0, "friday": 25}.items()):
+        _write_spikeglx(folder / f"{name}.ap.bin", _session(probe.positions, shift_um, day + 1))
     return True
+
+
+def _session(positions: NDArray, shift_um: float, day: int) -> Simulation:
+    """The same cells on another day. One fires faster after each flash."""
+
+    def is_active(cell: int, seconds: NDArray) -> NDArray:
+        responds = (cell == 2) & (np.abs(seconds % _FLASH_EVERY_S - 0.09) < 0.05)
+        return responds | (np.random.default_rng(cell).random(len(seconds)) < 0.2)
+
+    def motion(seconds: NDArray, place: NDArray) -> NDArray:
+        return np.full_like(seconds, shift_um)
+
+    return simulate_drift(
+        positions, motion, 16, 6, firing_hz=(40, 70), is_active=is_active, noise_seed=day
+    )
+
+
+def _write_spikeglx(path: Path, session: Simulation) -> None:
+    """As of a Neuropixels 2, with the flashes on its sync input."""
+    (n_samples, n), rate = session.traces.shape, session.sampling_rate
+    is_lit = np.arange(n_samples) % round(_FLASH_EVERY_S * rate) < 0.01 * rate
+    np.column_stack([session.traces, is_lit.astype(np.int16) << 6]).tofile(path)
+    sites = "".join(f"(0:{x:g}:{y:g}:1)" for x, y in session.positions)
+    keys = {"typeThis": "imec", "imDatPrb_type": 2003, "imSampRate": rate, "nSavedChans": n + 1}
+    keys |= {"imAiRangeMax": 0.62, "imMaxInt": 2048, "snsApLfSy": f"{n},0,1"}
+    keys |= {"~snsGeomMap": f"(NP2003,1,0,70){sites}"}
+    path.with_suffix(".meta").write_text("".join(f"{k}={v}\n" for k, v in keys.items()), "ascii")
 
 
 def _tremor() -> dict[str, NDArray]:

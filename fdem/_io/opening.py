@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from .._checks import positive_number, real_array, whole_number
 from .._limits import MOST_CHANNELS
+from .._windows import as_spelled, if_too_long
 from .formats import open_npy, open_raw, open_wav
 from .mne import from_mne, is_mne
 from .recording import UNSTATED, Origin, Recording
@@ -179,17 +180,18 @@ class _Named(tuple[Path, ...]):
 
 
 def _by_segment(parts: Sequence[Any]) -> list[Any]:
-    paths = [Path(part) for part in parts if isinstance(part, str | os.PathLike)]
+    parts = [as_spelled(Path(p)) if isinstance(p, str | os.PathLike) else p for p in parts]
+    paths = [part for part in parts if isinstance(part, Path)]
     for path in paths:
         if not path.exists():
-            raise FileNotFoundError(f"there is no file {path}; check the path")
+            raise FileNotFoundError(f"there is no file {path}; check the path{if_too_long(path)}")
     suffix, *others = {path.suffix.lower() for path in paths} or {""}
     if suffix in CHANNEL_SUFFIXES and not others and len(paths) == len(parts):
         return [_Named(paths)]
     return [
-        _Named([Path(part)]) if isinstance(part, str | os.PathLike) else part
+        _Named([part]) if isinstance(part, Path) else part
         for part in parts
-        if not (isinstance(part, str | os.PathLike) and is_header_of(Path(part), paths))
+        if not (isinstance(part, Path) and is_header_of(part, paths))
     ]
 
 

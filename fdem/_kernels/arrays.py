@@ -24,12 +24,14 @@ def readable(piece: NDArray, real: np.dtype) -> NDArray:
     """`piece` itself if kernels of precision `real` can read it, else a converted copy."""
     short = piece.dtype.kind in "iu" and piece.dtype.itemsize == 2
     piece = np.ascontiguousarray(piece, np.dtype(piece.dtype.char) if short else real)
+    if piece.dtype.char == "g":  # a long double, which on Windows NumPy takes for a double
+        piece = piece.view(real)
     return piece if piece.flags.aligned else piece.copy()
 
 
 def in_place(piece: NDArray, real: np.dtype) -> NDArray:
     """`readable`, for kernels that take any strides."""
-    is_native = piece.dtype == real or piece.dtype in _SHORTS
+    is_native = (piece.dtype == real and piece.dtype.char != "g") or piece.dtype in _SHORTS
     return piece if is_native and piece.flags.aligned else readable(piece, real)
 
 

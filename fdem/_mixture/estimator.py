@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .. import _archive
 from .._archive import Saved
 from .._checks import is_auto, listing, one_of, real_array, whole_number
-from .._kernels.arrays import FLOAT32, FLOAT64
 from .._limits import MOST_CLUSTERS, MOST_TRIED
 from .._threads import Threads
 from .._types import Seed
@@ -343,7 +342,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
 
 
 def _is_plain(X: Any) -> bool:
-    return type(X) is np.ndarray and X.ndim > 1 and X.size > 0 and X.dtype in (FLOAT32, FLOAT64)
+    is_array = type(X) is np.ndarray and X.ndim > 1 and X.size > 0
+    return is_array and X.dtype.char in "fd" and X.dtype.isnative
 
 
 def _warn_of_fewer(X: NDArray | Ragged, found: int, wanted: int) -> None:

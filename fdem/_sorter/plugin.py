@@ -72,7 +72,7 @@ def register_sorter() -> None:
         @classmethod
         def _run_from_folder(cls, folder: Path, parameters: dict, verbose: bool) -> None:
             sort_spikes(cls.load_recording_from_folder(folder.parent), **parameters).save(folder)
-            (folder.parent / "README.txt").write_text(_HOW_TO_READ)
+            (folder.parent / "README.txt").write_text(_HOW_TO_READ, "utf-8")
 
         @classmethod
         def _get_result_from_folder(cls, folder: Path) -> Any:

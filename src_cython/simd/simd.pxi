@@ -1,11 +1,11 @@
 # What every kernel builds on: the vector type, the sample types and scratch memory.
 
 cimport cython
+from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.math cimport INFINITY, M_PI, cosf, exp, fabs, log, sinf, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uintptr_t
-from libc.stdlib cimport free, llabs
+from libc.stdlib cimport free, llabs, malloc
 from libc.string cimport memcpy, memset
-from posix.stdlib cimport posix_memalign
 
 cdef extern from "simd/simd_math.h" nogil:
     # Cython takes both for scalars, and so passes their arithmetic to C as it stands.
@@ -112,10 +112,14 @@ cdef class Scratch:
     """Uninitialised vectors, aligned to a cache line, that live as long as this object."""
 
     cdef vec* vectors
+    cdef char* block
 
     def __cinit__(self, size_t n_vectors):
-        if posix_memalign(<void**>&self.vectors, 64, max(n_vectors * sizeof(vec), 1)):
-            raise MemoryError(f"no room for {n_vectors * sizeof(vec)} bytes of scratch")
+        if n_vectors <= PY_SSIZE_T_MAX // sizeof(vec):
+            self.block = <char*>malloc(n_vectors * sizeof(vec) + 64)
+        if not self.block:
+            raise MemoryError(f"no room for {n_vectors} vectors of scratch")
+        self.vectors = <vec*>(self.block + -<uintptr_t>self.block % 64)
 
     def __dealloc__(self):
-        free(self.vectors)
+        free(self.block)

@@ -2,17 +2,15 @@ import contextlib
 import errno
 import json
 import os
-import pty
 import re
 import shlex
 import subprocess
 import sys
-import termios
 from functools import partial
 
 import numpy as np
 import pytest
-from marks import slow
+from marks import not_on_windows, slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fdem
@@ -143,18 +141,18 @@ def test_a_failed_write_keeps_the_earlier_result(traces, tmp_path, monkeypatch, 
 @pytest.mark.parametrize("fatal_call", [*map(slow, range(2)), 2])
 def test_a_kill_while_writing_leaves_no_result_that_looks_whole(traces, tmp_path, fatal_call):
     code = f"""
-import itertools, os, signal, sys
+import itertools, os, sys
 from fdem._command.main import main
 calls, rename = itertools.count(), os.replace
 def replace(*paths):
     if next(calls) == {fatal_call}:
-        os.kill(os.getpid(), signal.SIGKILL)
+        os._exit(9)
     rename(*paths)
 os.replace = replace
 main(sys.argv[1:])
 """
     words = ["sort", "a.raw", *RAW, "--out", "out"]
-    assert subprocess.run([sys.executable, "-c", code, *words]).returncode == -9
+    assert subprocess.run([sys.executable, "-c", code, *words]).returncode == 9
     assert not (tmp_path / "out" / "spikes.csv").exists()
     assert main([*words, "--overwrite"]) == 0
     assert len(table("out/spikes.csv")) == len(fdem.load("out")) > 150
@@ -180,7 +178,11 @@ def test_bench_checks_every_contender_and_reports_ratios(monkeypatch, capsys):
     assert "gave a wrong answer" in capsys.readouterr().err
 
 
+@not_on_windows("pseudo-terminals that Python opens")
 def test_a_terminal_gets_a_progress_bar(traces):
+    import pty
+    import termios
+
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
     command = [sys.executable, "-m", "fdem", "detect", "a.raw", *RAW, "--out", "out"]

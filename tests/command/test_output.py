@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import not_on_windows
 
 import fdem
 from fdem._atomic import drafts_in
@@ -56,10 +57,11 @@ def test_a_failed_report_costs_only_itself(monkeypatch, capsys):
     assert source_of("out") == "a.raw" and Path("out/phy/params.py").exists()
 
 
+@not_on_windows("file names that are bytes")
 def test_a_name_that_is_no_utf8_gets_its_report():
-    os.rename("a.raw", name := os.fsdecode(b"m\xfcller.raw"))
+    os.rename("a.raw", name := "m\udcfcller.raw")
     assert main(["sort", name, *RAW]) == 0
-    assert "Units in m?ller.raw" in Path("out/report.html").read_text()
+    assert "Units in m?ller.raw" in Path("out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("fatal_call", range(3))

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import soundfile
+from marks import not_on_windows
 from numpy.testing import assert_array_equal
 from scipy.io import wavfile
 from scipy.signal import lfilter
@@ -85,10 +86,14 @@ def test_a_wav_header_that_falls_short_of_the_file_gets_a_warning(tmp_path, x):
         assert_array_equal(open_recording(tmp_path / "a.wav").read(), x[:500])
 
 
-def test_compressed_sound_and_pipes_are_refused(tmp_path, x):
+def test_compressed_sound_is_refused(tmp_path, x):
     soundfile.write(tmp_path / "a.wav", x[:, 0], 8000, "GSM610")
     with pytest.raises(ValueError, match="compressed as GSM610"):
         open_recording(tmp_path / "a.wav")
+
+
+@not_on_windows("pipes among its files")
+def test_a_pipe_is_refused(tmp_path):
     os.mkfifo(tmp_path / "a.npy")
     with pytest.raises(ValueError, match="is a pipe"):
         open_recording(tmp_path / "a.npy", 30_000)

@@ -7,7 +7,7 @@ import numpy as np
 import pynwb
 import pytest
 import series
-from marks import slow
+from marks import not_on_windows, slow
 
 import fdem
 from fdem._command.main import main
@@ -97,17 +97,22 @@ def test_an_nwb_file_is_replaced_only_while_it_holds_just_the_export(sorting):
     assert contents(".") == before
 
 
-def test_saving_replaces_a_truncated_result_but_no_other_file_or_link(sorting):
+def test_saving_replaces_a_truncated_result_but_no_other_file(sorting):
     sorting.save("out")
     os.truncate("out/fdem.npz", 200)
     sorting.save("out", overwrite=True)
     assert len(fdem.load("out")) == len(sorting)
-    os.mkdir("linked")
-    os.symlink("../out/fdem.npz", "linked/fdem.npz")
     np.savez("fdem.npz", mine=[1])
-    for folder in (".", "linked"):
-        with pytest.raises(FileExistsError, match="not as fdem wrote it"):
-            sorting.save(folder, overwrite=True)
+    with pytest.raises(FileExistsError, match="not as fdem wrote it"):
+        sorting.save(".", overwrite=True)
+
+
+@not_on_windows("symbolic links for ordinary users")
+def test_saving_replaces_no_link(sorting):
+    sorting.save("out")
+    os.symlink("out/fdem.npz", "fdem.npz")
+    with pytest.raises(FileExistsError, match="not as fdem wrote it"):
+        sorting.save(".", overwrite=True)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +125,7 @@ def test_saving_replaces_a_truncated_result_but_no_other_file_or_link(sorting):
 )
 def test_the_commands_keep_a_users_file_that_has_a_results_name(command, needed, other, capsys):
     for name in needed:
-        Path("out", name).write_text("name,mine\n")
+        Path("out", name).write_bytes(b"name,mine\n")
         assert main([*command, *OUT]) == 1
         assert f"{name} exists and is not as fdem wrote it" in capsys.readouterr().err
         assert contents() == {Path("out", name): b"name,mine\n"}

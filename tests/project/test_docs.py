@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import os
 import re
 import runpy
 import shutil
@@ -51,10 +52,12 @@ def test_the_readme(follow):
     assert names["model"].n_clusters_ == fdem.load("clusters").n_clusters_ == 3
 
 
-def test_the_probe_tutorial(follow):
-    names = follow(TUTORIALS / "probe.md")
-    assert len(names["trains"]) == 6
-    assert len(np.load("sorted/phy/spike_times.npy")) == sum(map(len, names["trains"].values()))
+def test_the_tutorial_of_a_week(follow):
+    names = follow(TUTORIALS / "week.md")
+    assert sorted(np.bincount(names["tracks"]["cell"])) == [1, 2, 2, 2, 2, 2]
+    peaks = [[stairs.get_data().values.max() for stairs in ax.patches] for ax in names["axes"]]
+    assert sorted(sum(peak > 35 for peak in days) for days in peaks) == [0, 0, 0, 0, 0, 2]
+    assert len(np.load("monday/phy/spike_times.npy")) == np.sum(fdem.load("monday").labels >= 0)
 
 
 def test_the_income_tutorial(follow):
@@ -69,13 +72,14 @@ def test_the_states_tutorial(follow):
     names = follow(TUTORIALS / "states.md")
     peaks = names["states"].frequencies[names["states"].spectra[1:, 0].argmax(axis=1)]
     assert peaks == pytest.approx([2, 6], abs=0.3)
-    assert names["again"].labels.tolist() == [0, 2, 1, 2, 0, 1, 0]
+    backwards = [names["again"].names[k] for k in names["again"].labels]
+    assert backwards == ["rest", "tremor", "walk", "tremor", "rest", "walk", "rest"]
 
 
 @pytest.mark.parametrize("name", fdem.__all__)
 def test_every_public_name_is_in_the_reference_with_an_example(name, demo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("demo").symlink_to(demo)
+    shutil.copytree(demo, "demo", copy_function=os.link)
     pyplot.switch_backend("agg")
     assert re.search(rf":: {name}\b", (ROOT / "docs" / "reference.rst").read_text("utf-8"))
     text, names = inspect.getdoc(getattr(fdem, name)), {"np": np, "fdem": fdem}

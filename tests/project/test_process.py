@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import series
+from marks import not_on_windows
+from numpy._core._multiarray_umath import __cpu_features__
 from numpy.testing import assert_array_equal
 
 import fdem
@@ -39,20 +41,22 @@ def test_eight_threads_at_once_agree_with_one_after_another():
         assert_array_equal(result, work(seed))
 
 
-def test_a_forked_child_computes_the_same_without_hanging():
-    code = """
+@pytest.mark.parametrize("start", [pytest.param("fork", marks=not_on_windows("fork")), "spawn"])
+def test_a_child_computes_the_same_without_hanging(start, tmp_path):
+    code = f"""
 import multiprocessing, numpy as np, fdem
 from sklearn.cluster import KMeans
 X = np.random.default_rng(0).standard_normal((12_000, 300), np.float32)
-def work(_):
-    model = fdem.SpectralMixture(3, n_init=2, tol=0.01, n_threads=2).fit(X)
-    return model.log_likelihood_, fdem.sliding_slowness(X.ravel(), 55, n_threads=2).sum()
-KMeans(3, n_init=1).fit(X[:2000])
-before = work(0)
-with multiprocessing.get_context("fork").Pool(2) as pool:
-    print(pool.map(work, range(2)) == [before] * 2)
+def work(model):
+    return model.fit(X).log_likelihood_, fdem.sliding_slowness(X.ravel(), 55, n_threads=2).sum()
+if __name__ == "__main__":
+    KMeans(3, n_init=1).fit(X[:2000])
+    before = work(model := fdem.SpectralMixture(3, n_init=2, tol=0.01, n_threads=2))
+    with multiprocessing.get_context("{start}").Pool(2) as pool:
+        print(pool.map(work, [model] * 2) == [before] * 2)
 """
-    assert python(code).stdout == "True\n"
+    (script := tmp_path / "script.py").write_text(code, "utf-8")
+    assert subprocess.check_output([sys.executable, script], text=True, timeout=120) == "True\n"
 
 
 def test_a_new_process_gives_the_same_bits():
@@ -72,7 +76,8 @@ print(fdem.slowness([0.0, 1, 2, 3]), [name for name in sys.modules if "_float64"
     assert python(code, FDEM_SIMD="").stdout == "0.0 ['fdem._kernels.baseline_float64']\n"
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("objdump"), reason="objdump")
+@pytest.mark.skipif(not shutil.which("objdump"), reason="objdump is not installed")
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="this is no x86")
 def test_only_the_wide_builds_hold_avx_instructions():
     def uses(name, pattern):
         path = importlib.util.find_spec(f"fdem._kernels.{name}").origin
@@ -86,10 +91,8 @@ def test_only_the_wide_builds_hold_avx_instructions():
 
 def test_the_widest_target_is_the_default(monkeypatch):
     monkeypatch.delenv("FDEM_SIMD", raising=False)
-    if not Path("/proc/cpuinfo").exists():
-        pytest.skip("needs /proc/cpuinfo")
-    flags = Path("/proc/cpuinfo").read_text().split()
-    widest = "avx512" if "avx512vl" in flags else "avx2" if "avx2" in flags else "baseline"
+    has = __cpu_features__
+    widest = "avx512" if has["AVX512VL"] else "avx2" if has["AVX2"] else "baseline"
     assert _kernels.target() == widest
 
 

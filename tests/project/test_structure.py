@@ -112,7 +112,8 @@ def test_every_link_in_the_docs_leads_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
-    assert all(str(path.relative_to(ROOT)) in pages[0].read_text("utf-8") for path in pages[1:])
+    readme = pages[0].read_text("utf-8")
+    assert all(path.relative_to(ROOT).as_posix() in readme for path in pages[1:])
 
 
 def test_the_stubs_match_the_kernels():

@@ -147,7 +147,7 @@ def _by_the_clock(whole: Segment, folder: Path, rate: float) -> tuple[list[Segme
 
 def _clock_zero(recording: Path, seconds: float) -> datetime | None:
     messages = recording / "sync_messages.txt"
-    text = messages.read_text(errors="replace") if messages.is_file() else ""
+    text = messages.read_text("utf-8", "replace") if messages.is_file() else ""
     if not (stated := re.search(r"1970 UTC\): (\d{1,14})\b", text)):
         return None
     return datetime.fromtimestamp(int(stated[1]) / 1000, UTC) - timedelta(seconds=seconds)

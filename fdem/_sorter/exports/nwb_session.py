@@ -81,7 +81,12 @@ def checked_subject(subject: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def _zoned(moment: datetime) -> datetime:
     """A system that states no time zone is taken to be in this machine's."""
-    return moment if moment.tzinfo else moment.astimezone()
+    if moment.tzinfo:
+        return moment
+    try:
+        return moment.astimezone()
+    except OSError:  # Windows knows no zones before 1970
+        return moment.replace(tzinfo=datetime.now().astimezone().tzinfo)
 
 
 def _bare_file(pynwb: Any, sorting: SortedSpikes, description: str, location: str) -> Any:

@@ -20,6 +20,7 @@ from ..._atomic import (
 from ..._io.recording import Recording
 from ..._leftovers import mark_of
 from ..._threads import Threads
+from ..._windows import patiently
 from ..results.spikes import SortedSpikes
 from .phy_files import FILES, write_files
 
@@ -42,7 +43,7 @@ def check_phy(folder: Path, overwrite: bool) -> None:
         raise FileExistsError(f"{folder} has been opened in phy, and may be curated; move it away")
     if os.path.lexists(folder / _CHECKSUMS):
         check_replaceable(folder / _CHECKSUMS, overwrite, _holds_checksums)
-        listed = (folder / _CHECKSUMS).read_text().splitlines()
+        listed = (folder / _CHECKSUMS).read_text("ascii").splitlines()
         for name in FILES:
             check_replaceable(folder / name, overwrite, lambda path: _checksum(path) in listed)
     else:
@@ -86,7 +87,7 @@ def export_phy(
                 old = [mark_of(folder), *(folder / name for name in reversed(FILES))]
                 swap(old, [draft / name for name in (_CHECKSUMS, *names)], folder)
             else:
-                draft.rename(folder)
+                patiently(os.rename, draft, folder)
 
 
 def _checksum(path: Path) -> str:
@@ -98,7 +99,7 @@ def _checksum(path: Path) -> str:
 
 
 def _holds_checksums(path: Path) -> bool:
-    return bool(re.fullmatch(rb"([0-9a-f]{8} [\w.]+\n)+", first_bytes(path, 1 << 16)))
+    return bool(re.fullmatch(rb"([0-9a-f]{8} [\w.]+\r?\n)+", first_bytes(path, 1 << 16)))
 
 
 def _is_released_export(params: Path) -> bool:

@@ -1,17 +1,19 @@
 """Finding a sorting's recording again."""
 
 import warnings
+from typing import Any
 
 from numpy.typing import NDArray
 
 from ..._io.opening import as_recording, open_recording
 from ..._io.recording import Recording
 from ..._types import Source
+from ..results.source import fingerprint_of
 from ..results.spikes import SortedSpikes
 
 
 def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | None:
-    """The one that is given; else its files, if they are as they were; else the one it holds."""
+    """The one that is given; else its files, wherever they are found; else the one it holds."""
     if given is not None:
         recording = as_recording(given, None, usual_rate=sorting.sampling_rate)
         recording = recording if _fits(sorting, recording) else _part_of(recording, sorting)
@@ -28,12 +30,23 @@ def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | Non
     if arguments is None and (raw := sorting.parameters["raw_files"]) and "columns" not in raw:
         arguments = {"path": raw["paths"], "sampling_rate": sorting.sampling_rate}
         arguments |= {"n_channels": sorting._n_channels, "dtype": raw["dtype"]}
+    if arguments is None:
+        return None
+    if (found := _reopened(sorting, arguments)) and _fits(sorting, found):
+        return found
+    for paths in sorting._source.other_places():
+        found = _reopened(sorting, arguments | {"path": paths})
+        if found and _fits(sorting, found) and fingerprint_of(found) == sorting._source.fingerprint:
+            return found
+    return None
+
+
+def _reopened(sorting: SortedSpikes, arguments: dict[str, Any]) -> Recording | None:
     try:
         with warnings.catch_warnings(action="ignore"):  # the user has had them
-            found = _part_of(open_recording(**arguments), sorting) if arguments else None
+            return _part_of(open_recording(**arguments), sorting)
     except (OSError, ValueError, ImportError):
         return None
-    return found if found and _fits(sorting, found) else None
 
 
 def needed_recording(sorting: SortedSpikes, given: Source | None, purpose: str) -> Recording:

@@ -101,7 +101,7 @@ class Spikes:
     def _from_saved(cls, saved: Saved) -> Self:
         fields = {name: saved.facts[name] for name in _FACTS}
         fields["notes"] = tuple(fields["notes"])
-        fields["_source"] = Source(**saved.facts.get("source", {}))
+        fields["_source"] = Source.from_saved(saved)
         fields["excluded_channels"] = {
             int(c): why for c, why in fields["excluded_channels"].items()
         }

@@ -1,6 +1,6 @@
 """Recordings as they really come: each fault leaves the spikes in the rest as they were."""
 
-import os
+import _thread
 import signal
 import subprocess
 import sys
@@ -336,11 +336,9 @@ def test_a_missing_or_absurd_rate_is_refused(truth, rate, message):
 
 @pytest.fixture
 def ctrl_c():
-    """A shell starts background jobs with SIGINT ignored, and a parent may have blocked it."""
+    """A shell starts background jobs with SIGINT ignored."""
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
     yield
-    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     signal.signal(signal.SIGINT, handler)
 
 
@@ -353,7 +351,7 @@ def test_ctrl_c_stops_the_reading_within_a_few_chunks(truth, ctrl_c):
                 self.late_reads += 1
                 assert self.late_reads < 30, "Ctrl-C went unheard"
                 if self.late_reads == 1:
-                    os.kill(os.getpid(), signal.SIGINT)
+                    _thread.interrupt_main()
             return truth.traces[: stop - start]
 
     segment, before = Endless(), threading.active_count()

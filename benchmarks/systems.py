@@ -1,0 +1,56 @@
+"""Time fdem alone on one thread, to compare two systems on one machine. `make windows` does so."""
+
+import argparse
+import json
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import filters
+
+import fdem
+from fdem._bench import timing
+from fdem._bench.mixtures import iteration_race, search_race
+from fdem._bench.signals import detection_race, periodogram_race, slowness_race
+from fdem._command.samples import drifting_probe
+
+SECONDS = 1.0
+NOTABLE = 1.15
+
+
+def whole_sort():
+    traces, rate, positions = drifting_probe()[:3]
+    sort = partial(fdem.sort_spikes, traces, rate, positions, n_threads=1)
+    return timing.Race("sort the demo", lambda _: sort(), {}, lambda found: len(found.units) == 6)
+
+
+def races(folder):
+    yield from (slowness_race(32, reuse=reuse) for reuse in (False, True))
+    yield from map(periodogram_race, (64, 365, 1024))
+    yield iteration_race(500_000, 32, 8)
+    yield search_race(500, plain=False)
+    yield filters.whitening_race()
+    yield filters.scores_race()
+    yield detection_race(32, 60, folder)
+    yield whole_sort()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("json", type=Path, help="where to write the seconds")
+    parser.add_argument("--against", type=Path, help="those of the other system")
+    arguments, seconds = parser.parse_args(), {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for race in races(Path(scratch)):
+            race.check("fdem", race.ours(1))
+            seconds |= timing.best_times({race.work: race.ours}, 1, SECONDS)
+    arguments.json.write_text(json.dumps(seconds), "utf-8")
+    if arguments.against:
+        for work, theirs in json.loads(arguments.against.read_text("utf-8")).items():
+            ratio = seconds[work] / theirs
+            mark = " (slower)" * (ratio > NOTABLE)
+            print(f"{work:56}{1e3 * seconds[work]:8.1f} ms, {ratio:.2f} times as long{mark}")
+
+
+if __name__ == "__main__":
+    main()
