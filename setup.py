@@ -1,6 +1,7 @@
 """Compile the kernels of src_cython/ once per vector target and precision."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -22,8 +23,9 @@ PLATFORM = sysconfig.get_platform()  # that built for, which .ci/windows sets
 FLAGS = ["-O3", "-g0", "-fno-wrapv", "-fno-math-errno", "-ffp-contract=fast"]
 FLAGS += ["-Wno-sign-compare", "-Wno-unused-function"]  # of the generated C
 # Loops keep their sums in registers only where their counts are constants, by inlining. Left to
-# itself, GCC stops inlining once a module has grown.
-FLAGS += ["-DCYTHON_INLINE=inline __attribute__((always_inline))"]
+# itself, GCC stops inlining once a module has grown. Cython's own helpers may recur, and are left.
+OURS_INLINE = re.compile(rb"^static CYTHON_INLINE (?=[^(\n]*\b__pyx_(f|fuse)_)", re.MULTILINE)
+ALWAYS_INLINE = b"static inline __attribute__((always_inline)) "
 TARGETS = {"baseline": []}
 if PLATFORM.endswith(("x86_64", "amd64")):
     TARGETS["avx2"] = ["-march=x86-64-v3"]
@@ -61,6 +63,8 @@ class Build(build_ext):
                 "auto_pickle": False,
             },
         )
+        for path in (GENERATED / SOURCES).glob("*.c"):
+            path.write_bytes(OURS_INLINE.sub(ALWAYS_INLINE, path.read_bytes()))
         for module in self.extensions:
             # An object file is named after its source, so each build gets a line of its own.
             stub = GENERATED / f"{module.name}.c"

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ._states.api import find_states
     from ._states.result import States
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Check",
