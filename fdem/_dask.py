@@ -51,7 +51,7 @@ class DaskWorkers:
                         "workers, or interrupt this and run it without the cluster",
                         stacklevel=2,
                     )
-        return future.result()
+        return pickle.loads(future.result())
 
 
 class _Parcel:
@@ -66,7 +66,7 @@ class _Parcel:
         return _Parcel, (self._pickled,)
 
 
-def _run(parcel: _Parcel, task: bytes) -> Any:
-    """Left to Dask, a task's tuples would be rebuilt, and its arrays would come unaligned."""
+def _run(parcel: _Parcel, task: bytes) -> bytes:
+    """Left to Dask, a task's tuples would be rebuilt, and arrays would come unaligned both ways."""
     with single_threaded_blas():
-        return parcel.work(pickle.loads(task))
+        return pickle.dumps(parcel.work(pickle.loads(task)))

@@ -57,6 +57,11 @@ def test_the_cluster_gives_exactly_the_local_result(client, path, run, method):
     assert_identical(run(recording, method=method, executor=client), run(recording, method=method))
 
 
+def test_results_come_back_aligned_as_the_kernels_need(client):
+    results = DaskWorkers(client).map(lambda n: (np.arange(n), "a" * n), range(1, 9))
+    assert all(array.flags.aligned for array, _ in results)
+
+
 @pytest.mark.parametrize("n_channels", [slow(16), 4], ids=["displacement", "time"])
 def test_the_cluster_follows_drift_exactly_as_threads_do(client, n_channels):
     positions = 20.0 * np.column_stack(np.divmod(np.arange(n_channels), 2)[::-1])
