@@ -12,7 +12,6 @@ import pytest
 import vendor_files as write
 from cells import Scene
 from numpy.testing import assert_allclose, assert_array_equal
-from nwbinspector import inspect_nwbfile
 
 import fdem
 from fdem._command.main import main
@@ -55,7 +54,8 @@ def on_clock(seconds):
 
 
 def faults_of(path):
-    found = inspect_nwbfile(path)
+    why = "no nwbinspector works with both the oldest pynwb and SpikeInterface's zarr"
+    found = pytest.importorskip("nwbinspector", reason=why).inspect_nwbfile(path)
     return [m.check_function_name for m in found if "SUGGESTION" not in m.importance.name]
 
 
@@ -69,7 +69,6 @@ def test_spikes_and_events_share_one_clock_everywhere(result):
     assert_allclose(group.time_support.values, [[10, 14], [110, 114]])
     assert_allclose(group.rates, sorting.units["rate_hz"], rtol=1e-3)
     assert_allclose(group[0].t, own, atol=1e-6, rtol=0)
-    assert not faults_of(result / "units.nwb")
     with pynwb.NWBHDF5IO(result / "units.nwb") as io:
         file = io.read()
         stamps, train = file.acquisition["SY0"].timestamps[:], file.units["spike_times"][0]
@@ -83,6 +82,7 @@ def test_spikes_and_events_share_one_clock_everywhere(result):
     assert list(pd.read_csv(result / "units.csv"))[-5:] == new
     assert list(pd.read_csv(result / "phy" / "cluster_fdem.tsv", sep="\t"))[-5:] == new
     assert (result / "report.html").read_text("utf-8").count("<th>SY0</th>") == 1
+    assert not faults_of(result / "units.nwb")
 
 
 def test_a_part_keeps_the_times_and_channels_of_the_whole(session, result, tmp_path, capsys):
@@ -133,7 +133,6 @@ def test_the_commands_on_a_saved_result(session, result, tmp_path, capsys):
     assert re.search(r"3 units.*3 good.*SY0 \(16\)", capsys.readouterr().out, re.DOTALL)
     subject = ["subject_id=m1", "species=Mus musculus", "sex=F", "date_of_birth=2024-01-05"]
     assert fdem_("export", result, "nwb", "--subject", *subject, "--out", tmp_path) == 0
-    assert not faults_of(tmp_path / "units.nwb")
     with pynwb.NWBHDF5IO(tmp_path / "units.nwb") as io:
         assert (io.read().subject.sex, io.read().subject.age) == ("F", None)
     assert fdem_("check", result, "--source", session, "--out", tmp_path) == 0
@@ -149,6 +148,7 @@ def test_the_commands_on_a_saved_result(session, result, tmp_path, capsys):
         "utf-8"
     )
     assert (curated / "events.csv").read_bytes() == (result / "events.csv").read_bytes()
+    assert not faults_of(tmp_path / "units.nwb")
 
 
 @pytest.mark.parametrize("name", ["format1/paper", "format2/probe", "format3/displacement"])
