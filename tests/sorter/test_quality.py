@@ -148,3 +148,20 @@ def test_the_expected_accuracy_follows_the_intruders_that_the_intervals_show():
     )
     assert clear > 0.99 and 0.6 < cut_off < 0.9 and 0.5 < unclear < 0.8
     assert np.isnan(expected_accuracy(np.nan, 0, 1, 10))
+
+
+@pytest.mark.parametrize(("share", "verdict"), [(1, "noise"), (0.5, "good"), (0, "good")])
+def test_a_unit_that_fires_only_within_its_neighbours_spikes_is_their_remainder(share, verdict):
+    rng = np.random.default_rng(0)
+    cells = [np.cumsum(90 + rng.integers(0, 6000, 11_000)) for _ in range(3)]
+    times = np.concatenate([cell[k::400] + 5 * k for k, cell in enumerate(cells)])
+    times = np.sort(np.where(rng.random(len(times)) < share, times, times + 1000))
+    units = table_of([*cells, times])
+    assert units["verdict"].tolist() == ["good"] * 3 + [verdict]
+    assert (units["expected_accuracy"][3] == 0) == (verdict == "noise")
+
+
+def test_a_rare_cell_among_very_busy_neighbours_is_no_remainder():
+    rng = np.random.default_rng(0)
+    cells = [np.cumsum(90 + rng.integers(0, 600, 3000)) for _ in range(40)]
+    assert table_of([*cells, np.arange(1, 40) ** 2 * 700])["verdict"][-1] == "good"

@@ -8,14 +8,16 @@ from scipy.special import pdtr
 
 from ..core.indexing import members
 from ..core.spike_table import Outcome
-from ..parameters import Features, Metrics
+from ..parameters import Curation, Features, Metrics
 from . import estimators
 from .accuracy import expected_accuracy
 from .artefacts import is_everywhere, is_periodic
-from .locking import leader_of
+from .locking import is_remainder, leader_of
 from .unit_table import UNIT_FIELDS, UnitTable
 
 PERIODIC, EVERYWHERE = "as regular as a clock", "the same on distant sites"
+REMAINDER = "what is left of other units' spikes"
+ARTEFACTS = PERIODIC, EVERYWHERE, REMAINDER
 LOCKED = "keeps one lag from unit"
 
 
@@ -49,13 +51,15 @@ def unit_table(outcome: Outcome, sites: Sites, n_samples: int, rate: float) -> N
 
     bins = estimators.presence_bins(n_samples, rate, found.conditions.blanked)
     errors, fades = (np.broadcast_to(a, len(units)) for a in (outcome.errors, outcome.fades))
-    for k, (unit, spikes) in enumerate(zip(units, members(found.labels, len(units)), strict=True)):
+    of_units = members(found.labels, len(units))
+    units["n_spikes"] = [len(spikes) for spikes in of_units]
+    for k, (unit, spikes) in enumerate(zip(units, of_units, strict=True)):
         train, live = found.times[spikes], sites.live[channels[k]]
         # Without its peak channel for most of the time, it was found on the others.
         if is_deaf := 2 * live < (elsewhere := sites.live[around[k]].max()):
             live = elsewhere
         live = max(live, 1)
-        unit["n_spikes"], unit["rate_hz"] = len(train), len(train) * rate / live
+        unit["rate_hz"] = len(train) * rate / live
         is_short = np.diff(train) < Metrics.refractory_ms * per_ms
         unit["refractory_violations"] = is_short.sum() / max(len(is_short), 1)
         seen, by_chance = estimators.violations(train, live, per_ms)
@@ -76,17 +80,24 @@ def unit_table(outcome: Outcome, sites: Sites, n_samples: int, rate: float) -> N
             leader := leader_of(train, found, _larger_nearby(units, around, k), per_ms)
         ) is not None:
             verdict = "multi-unit", f"{LOCKED} {leader}"
+        elif is_remainder(train, found, _busier_nearby(units, around, k), per_ms):
+            verdict = "noise", REMAINDER
         else:
             verdict = _verdict(unit, seen, by_chance, errors[k], fades[k])
         unit["verdict"], unit["reason"] = verdict
         accuracy = expected_accuracy(errors[k], unit["missed"], seen, by_chance)
-        is_artefact = unit["reason"] in (PERIODIC, EVERYWHERE)
+        is_artefact = unit["reason"] in ARTEFACTS
         unit["expected_accuracy"] = 0 if is_artefact else accuracy if len(train) else np.nan
     return units.view(UnitTable)
 
 
 def _larger_nearby(units: NDArray, around: NDArray, k: int) -> NDArray:
     return (units["snr"] > units["snr"][k]) & np.isin(units["channel"], around[k])
+
+
+def _busier_nearby(units: NDArray, around: NDArray, k: int) -> NDArray:
+    is_busier = Curation.seldom * units["n_spikes"] > units["n_spikes"][k]
+    return is_busier & np.isin(units["channel"], around[k])
 
 
 def _verdict(

@@ -11,7 +11,7 @@ from ..._io.segments import raw_files
 from ..._io.shanks import shanks_of
 from ..core.job import BY_REQUEST, OTHER_SHANK, Job
 from ..core.spike_table import Outcome, SpikeTable, Waveforms
-from ..curation.quality import EVERYWHERE, LOCKED, PERIODIC, Sites, unit_table
+from ..curation.quality import ARTEFACTS, LOCKED, Sites, unit_table
 from ..parameters import Noise
 from ..preprocessing.survey import Survey
 from .source import Source
@@ -68,7 +68,7 @@ def _units(job: Job, surveyed: Survey | None, outcome: Outcome) -> dict[str, Any
     # What a curation needs to work the table out again.
     judged = {"errors": outcome.errors, "fades": outcome.fades}
     learned = learned | {name: np.full(len(units), value) for name, value in judged.items()}
-    for reason in (PERIODIC, EVERYWHERE):
+    for reason in ARTEFACTS:
         if len(artefacts := np.flatnonzero(reasons == reason)):
             job.remarks.append(f"Unit {listing(artefacts)}: an artefact, being {reason}.")
     if len(locked := np.flatnonzero(np.char.startswith(reasons, LOCKED))):
