@@ -122,6 +122,7 @@ class _Raster:
     ) -> None:
         self.bins, self.depths, self.kinds, self.is_break = bins, depths, kinds, is_break
         self.sizes = ((log_sizes - log_sizes.min()) / Registration.size_bin).astype(np.intp)
+        self._from_first = from_first
         # A shift that leaves little of the map on the shank would fit any spikes.
         self.reach_um = min(Registration.reach_um, length / 2)
         # The first map is of the shortest stretch with enough spikes: it has moved least.
@@ -140,7 +141,15 @@ class _Raster:
             (Registration.step_um, Registration.sharp_um),
             key=lambda step: part.align(np.zeros(1), Registration.bend_reach_um, step).evidence,
         )
-        return self.align(np.zeros(1), self.reach_um, step_um)
+        chain = self.align(np.zeros(1), self.reach_um, step_um)
+        if self._from_first or np.ptp(chain.displacement) < Registration.bend_reach_um:
+            return chain
+        # A stretch that the first map does not fit may settle far off, on a map of its own. So a
+        # wide path must be likelier than that from a first map of all the spikes, unmoved.
+        unmoved = copy.copy(self)
+        unmoved.first_map = slice(None)
+        other = unmoved.align(np.zeros(1), self.reach_um, step_um)
+        return max(chain, other, key=lambda own: own.evidence)
 
     def align(self, centres: NDArray, reach_um: float, step_um: float) -> _Chain:
         """For nodes at these depths."""

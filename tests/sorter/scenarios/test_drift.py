@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import fdem
 from fdem._command.main import main
 from fdem._simulation import accuracies, simulate, simulate_drift
+from fdem._sorter.core.probe import Probe
+from fdem._sorter.motion.localisation import Located
+from fdem._sorter.motion.registration import register
 
 RATE = 15_000
 TETRODE = np.array([[0, 0], [20, 0], [0, 20], [20, 20]], float)
@@ -96,6 +99,20 @@ def test_other_motions_and_probes(name):
     sorting = sort(truth)
     assert scores(truth, sorting)[0].min() > 0.9
     assert motion_error(sorting.motion, motion) < (2.5 if name == "heartbeat" else 2)
+
+
+def test_cells_that_take_turns_in_a_short_recording_are_no_jump():
+    probe = Probe.of(shank(16, 1, 25), None, np.arange(16))
+    for rng in map(np.random.default_rng, range(30)):
+        depths, sizes = rng.uniform(5, 370, 60), rng.normal(2, 0.3, 60)
+        shapes, spikes = rng.normal(size=(60, 3)), []
+        for late in np.arange(22) > 9:
+            cells = rng.choice(33, 8) + 27 * late  # six fire throughout
+            seen = (
+                rng.normal(a[cells], sd) for a, sd in [(depths, 2), (sizes, 0.1), (shapes, 0.5)]
+            )
+            spikes.append(Located((depths[cells] // 25).astype(int), *seen))
+        assert np.ptp(register(probe, spikes, np.arange(22) == 0).rigid) < 30
 
 
 def test_the_join_between_files_may_be_a_jump():
