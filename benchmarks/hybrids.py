@@ -3,16 +3,12 @@
 The recordings came without positions, so those here are assumed. FDEM_DATA points at them.
 """
 
-import argparse
-import warnings
-
 import numpy as np
 from recordings import DATA
 from scipy.signal import butter, sosfiltfilt
-from scoring import WELL
 
 import fdem
-from fdem._simulation import Scene, Simulation, accuracies
+from fdem._simulation import Scene, Simulation
 
 TETRODE = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 SNR = (4, 15)  # of the added cells
@@ -70,28 +66,3 @@ def hybrid(kind, seed):
         scene.cell(scene.train(hz), sizes * snr / height, **shape, scatter=0.1)
         real = real + scene.x
     return Simulation(real.astype(np.float32), rate, positions, *scene.truth())
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 105)))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-
-    print("| recording | added | mean accuracy | above 0.8 | units reported |\n" + "|---" * 5 + "|")
-    for kind in arguments.kinds:
-        scores, counts = [], []
-        for truth in (hybrid(kind, seed) for seed in arguments.seeds):
-            found = fdem.sort_spikes(*truth[:3])
-            slack = truth.sampling_rate / 2000
-            scores += list(accuracies(*truth[3:], found.times, found.labels, slack)[0])
-            counts.append(len(found.units))
-        well = np.sum(np.array(scores) > WELL)
-        print(
-            f"| `{kind}` | {len(scores)} | {np.mean(scores):.2f} | {well} | {np.mean(counts):.0f} |"
-        )
-
-
-if __name__ == "__main__":
-    main()

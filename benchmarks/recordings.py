@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import spikeinterface.core as si
-from components import RATE, Components
+from components import Components
 from scipy.signal import lfilter
 from spikeinterface.generation import generate_drifting_recording
 
@@ -104,10 +104,14 @@ def drifting(seed, microns):
 def components(seed):
     """Two minutes of 83 units that drift along 64 Neuropixels sites."""
     case = Components(seed, 64, 83, 120.0)
-    recording = si.NumpyRecording(np.vstack([*case.blocks()]), RATE)
-    recording.set_dummy_probe_from_locations(case.truth.positions)
-    truth = si.NumpySorting.from_samples_and_labels(case.truth.times, case.truth.labels, RATE)
-    return recording, truth
+    return for_spikeinterface(case.truth._replace(traces=np.vstack([*case.blocks()])))
+
+
+def for_spikeinterface(simulation):
+    traces, rate, positions, times, labels = simulation
+    recording = si.NumpyRecording(traces, rate)
+    recording.set_dummy_probe_from_locations(positions)
+    return recording, si.NumpySorting.from_samples_and_labels(times, labels, rate)
 
 
 KINDS = {

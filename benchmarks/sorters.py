@@ -1,29 +1,38 @@
 """Sort the same recordings with fdem and its peers, and print accuracy, units and time.
 
-Every sorter gets the same saved file, its default parameters and two jobs. A peer's time includes
-any compiling that it does. On "no-positions" the peers get the positions and fdem does not. On
+Every sorter gets the same saved file and its default parameters. The kinds that start with "real-"
+are those of hybrids.py. On "no-positions" the peers get the positions and fdem does not. On
 "components" they correct for motion. "kilosort4" runs only if named, after `pip install kilosort`.
 """
 
 import argparse
 import contextlib
+import gc
 import json
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
+import hybrids
 import numpy as np
+import recordings
 import spikeinterface.core as si
-from recordings import KINDS
 from scoring import WELL, unit_scores
 from spikeinterface.sorters import run_sorter
 
 import fdem
 
 PEERS = ["lupin", "spykingcircus2", "tridesclous2", "mountainsort5"]
-JOBS = 2
+REAL = {f"real-{kind}": partial(hybrids.hybrid, kind) for kind in hybrids.KINDS}
+KINDS = {
+    kind: lambda seed, make=make: recordings.for_spikeinterface(make(seed))
+    for kind, make in REAL.items()
+} | recordings.KINDS
+SIMULATED = ["tetrode", "correlated", "components"]
 _CORRECT_IF_TOLD = ("lupin", "spykingcircus2", "tridesclous2")
 _SPIKE_FIELDS = ("sample_index", "unit_index")
 
@@ -48,14 +57,15 @@ def scores_of(sorting, truth):
 
 
 def measure(sorter, recording, truth, folder, kind):
-    started = time.perf_counter()
+    started, jobs = time.perf_counter(), si.get_global_job_kwargs()["n_jobs"]
     if sorter in ("fdem", "paper"):
         method = "paper" if sorter == "paper" else "auto"
-        sorting = sort_with_fdem(recording, folder, JOBS, method, kind != "no-positions")
+        sorting = sort_with_fdem(recording, folder, jobs, method, kind != "no-positions")
     else:
         needs_telling = kind == "components" and sorter in _CORRECT_IF_TOLD
         options = {"apply_motion_correction": True} if needs_telling else {}
-        sorting = run_sorter(sorter, recording, folder / sorter, **options)
+        with patch.object(gc, "collect", lambda *_: 0):  # which is most of their time
+            sorting = run_sorter(sorter, recording, folder / sorter, **options)
     seconds = time.perf_counter() - started
     scores = scores_of(sorting, truth)
     return {
@@ -98,16 +108,17 @@ def table(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=["tetrode", "probe"])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101])
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=[*REAL, *SIMULATED])
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(200, 205)))
     sorters = ["fdem", *PEERS]
     choices = [*sorters, "kilosort4", "paper"]
     parser.add_argument("--sorters", nargs="+", choices=choices, default=sorters)
+    parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--log", type=Path, help="append each run to this file, as a JSON line")
     arguments = parser.parse_args()
 
     warnings.simplefilter("ignore")
-    si.set_global_job_kwargs(n_jobs=JOBS, progress_bar=False)
+    si.set_global_job_kwargs(n_jobs=arguments.jobs, progress_bar=False)
     fdem.sort_spikes  # noqa: B018  (imports it now, as the peers' modules are)
     rows = []
     with contextlib.redirect_stdout(sys.stderr):

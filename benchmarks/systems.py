@@ -38,15 +38,16 @@ def races(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("json", type=Path, help="where to write the seconds")
-    parser.add_argument("--against", type=Path, help="those of the other system")
+    parser.add_argument("--against", nargs="+", type=Path, default=[], help="earlier ones")
     arguments, seconds = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as scratch:
         for race in races(Path(scratch)):
             race.check("fdem", race.ours(1))
             seconds |= timing.best_times({race.work: race.ours}, 1, SECONDS)
     arguments.json.write_text(json.dumps(seconds), "utf-8")
-    if arguments.against:
-        for work, theirs in json.loads(arguments.against.read_text("utf-8")).items():
+    for other in arguments.against:
+        print(f"\nAgainst {other.stem}:")
+        for work, theirs in json.loads(other.read_text("utf-8")).items():
             ratio = seconds[work] / theirs
             mark = " (slower)" * (ratio > NOTABLE)
             print(f"{work:56}{1e3 * seconds[work]:8.1f} ms, {ratio:.2f} times as long{mark}")

@@ -49,7 +49,8 @@ def test_the_readme(follow):
     names = follow(ROOT / "README.md")
     assert len(names["sorting"].units) == len(fdem.load("sorted").units) == 6
     assert names["states"].labels.tolist() == [0, 1, 0, 2, 1, 2, 0]
-    assert names["model"].n_clusters_ == fdem.load("clusters").n_clusters_ == 3
+    assert names["model"].labels_.tolist() == [1] * 100 + [0] * 200
+    assert fdem.load("clusters").n_clusters_ == 3
 
 
 def test_the_tutorial_of_a_week(follow):
