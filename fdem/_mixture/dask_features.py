@@ -60,12 +60,13 @@ class DaskFeatures:
         return sum(self._each(lambda block: block.mean * block.n_rows)) / self.n_rows
 
     def expect(self, weights: NDArray, means: NDArray, family: Any) -> Any:
-        parts = self._each(lambda block: block.expect(weights, means, family))
+        parts = self._each(lambda block: block.expect(weights.copy(), means.copy(), family))
         return type(parts[0])(*(np.sum(column, axis=0) for column in zip(*parts, strict=True)))
 
     def assign(self, slopes: NDArray, intercepts: NDArray, *, soft: bool = False) -> Any:
-        parts = self._each(lambda block: block.assign(slopes, intercepts, soft=soft))
+        parts = self._each(lambda block: block.assign(slopes.copy(), intercepts.copy(), soft=soft))
         return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _each(self, work: Callable[[Any], Any]) -> tuple:
+        """The arrays that `work` holds arrive unaligned, so it must copy them for the kernels."""
         return self._dask.compute(*map(self._dask.delayed(work), self._blocks))
