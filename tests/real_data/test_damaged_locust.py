@@ -79,8 +79,10 @@ def test_chunks_and_threads(x, clean, monkeypatch, length):
     ids=["signed", "uint16", "volts"],
 )
 def test_offset_and_unit(x, clean, convert):
-    sorting = fdem.sort_spikes(convert(x), RATE)
-    assert_array_equal([sorting.times, sorting.labels], [clean.times, clean.labels])
+    sorting = fdem.sort_spikes(converted := convert(x), RATE)
+    assert_array_equal(sorting.labels, clean.labels)
+    # Volts round otherwise, which may tip a spike that lies halfway between two samples.
+    assert np.abs(sorting.times - clean.times).sum() <= 2 * (converted.dtype.kind == "f")
 
 
 def test_positive_spikes(x, clean):

@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -83,8 +84,9 @@ def used(report, script, folder):
     (page := folder / "report.html").write_text(report.replace("</body>", script), "utf-8")
     flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom"
     words = [*flags.split(), "--window-size=1366,800", f"--user-data-dir={folder}", page.as_uri()]
-    shown = subprocess.run([browser, *words], capture_output=True, text=True, timeout=120).stdout
-    return json.loads(html.unescape(re.search(r"SEEN(\{.*\})", shown)[1]))
+    plain = os.environ | {"LD_PRELOAD": ""}  # it hangs under `make sanitize`'s libraries
+    shown = subprocess.run([browser, *words], capture_output=True, timeout=120, env=plain).stdout
+    return json.loads(html.unescape(re.search(r"SEEN(\{.*\})", shown.decode())[1]))
 
 
 def test_ticks_are_saved_as_a_curation_and_a_unit_opens(sorted_scene, tmp_path):
