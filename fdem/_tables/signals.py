@@ -92,7 +92,7 @@ def _times(body: Body, column: int, decimal: str | None, *, is_given: bool) -> T
     is_plain = is_given or (column == 0 and heading.startswith("time"))
     is_even = is_rising and evenness(values) > (0.7 if is_named else 0.9)
     is_times = is_plain or is_even or (is_rising and is_named and column == 0)
-    if not is_times or np.isnan(values).all():
+    if not is_times or not np.isfinite(values).any():
         return None
     if heading in _COUNTS and (np.diff(values) == 1).all():
         return Times(np.empty(0))
