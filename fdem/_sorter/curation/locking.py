@@ -15,15 +15,26 @@ from ..parameters import Curation, Detection, Features, Locking
 _MOST_SPIKES = 64  # that are tested of each unit
 
 
-def leader_of(train: NDArray, found: SpikeTable, may_lead: NDArray, per_ms: float) -> int | None:
-    """The unit, of those that `may_lead`, from whose spikes most of this train keeps one lag."""
-    reach, width = round(Locking.reach_ms * per_ms), round(Detection.same_spike_ms * per_ms)
+def _lags_to(
+    train: NDArray, found: SpikeTable, is_wanted: NDArray, reach: int
+) -> tuple[int, NDArray, NDArray, NDArray]:
+    """How many spikes of the train are tested; and for each spike of a wanted unit within reach of
+    one, which that is, the unit, and the lag.
+    """
     some = train[:: 1 + len(train) // _MOST_SPIKES]
     i, j = pairs_within(some, found.times, -reach, reach)
     labels, lags = found.labels[j], found.times[j] - some[i]
-    keys = np.sort((4 * reach * labels + 2 * reach + lags)[(labels >= 0) & may_lead[labels]])
+    kept = (labels >= 0) & is_wanted[labels]
+    return len(some), i[kept], labels[kept], lags[kept]
+
+
+def leader_of(train: NDArray, found: SpikeTable, may_lead: NDArray, per_ms: float) -> int | None:
+    """The unit, of those that `may_lead`, from whose spikes most of this train keeps one lag."""
+    reach, width = round(Locking.reach_ms * per_ms), round(Detection.same_spike_ms * per_ms)
+    n_tested, _, labels, lags = _lags_to(train, found, may_lead, reach)
+    keys = np.sort(4 * reach * labels + 2 * reach + lags)
     together = np.searchsorted(keys, keys + width, "right") - np.arange(len(keys))
-    if together.max(initial=0) <= Locking.share * len(some):
+    if together.max(initial=0) <= Locking.share * n_tested:
         return None
     return int(keys[together.argmax()] // (4 * reach))
 
@@ -31,16 +42,13 @@ def leader_of(train: NDArray, found: SpikeTable, may_lead: NDArray, per_ms: floa
 def is_remainder(train: NDArray, found: SpikeTable, may_leave: NDArray, per_ms: float) -> bool:
     """Whether its spikes nearly all lie within those of the units that `may_leave` them."""
     reach, half = round(Locking.reach_ms * per_ms), round(Features.ms / 2 * per_ms)
-    some = train[:: 1 + len(train) // _MOST_SPIKES]
-    i, j = pairs_within(some, found.times, -reach, reach)
-    labels, lags = found.labels[j], found.times[j] - some[i]
-    is_theirs = (labels >= 0) & may_leave[labels]
+    n_tested, spikes, _, lags = _lags_to(train, found, may_leave, reach)
 
     def met_at(lag: int) -> int:
-        return len(np.unique(i[is_theirs & (np.abs(lags - lag) <= half)]))
+        return len(np.unique(spikes[np.abs(lags - lag) <= half]))
 
-    if (met := met_at(0)) <= Locking.share * len(some):
+    if (met := met_at(0)) <= Locking.share * n_tested:
         return False
     # Other lags show what chance gives, also in a burst of the whole population.
     others = [met_at(side * lag) for side in (-1, 1) for lag in (reach // 2, reach - half)]
-    return bool(bdtrc(met - 1, len(some), np.mean(others) / len(some)) < Curation.unlikely)
+    return bool(bdtrc(met - 1, n_tested, np.mean(others) / n_tested) < Curation.unlikely)

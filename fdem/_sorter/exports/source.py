@@ -32,21 +32,23 @@ def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | Non
         arguments |= {"n_channels": sorting._n_channels, "dtype": raw["dtype"]}
     if arguments is None:
         return None
-    if (found := _reopened(sorting, arguments)) and _fits(sorting, found):
+    if found := _reopened(sorting, arguments):
         return found
     for paths in sorting._source.other_places():
         found = _reopened(sorting, arguments | {"path": paths})
-        if found and _fits(sorting, found) and fingerprint_of(found) == sorting._source.fingerprint:
+        if found and fingerprint_of(found) == sorting._source.fingerprint:
             return found
     return None
 
 
 def _reopened(sorting: SortedSpikes, arguments: dict[str, Any]) -> Recording | None:
+    """If it opens, and fits the sorting."""
     try:
         with warnings.catch_warnings(action="ignore"):  # the user has had them
-            return _part_of(open_recording(**arguments), sorting)
+            found = _part_of(open_recording(**arguments), sorting)
     except (OSError, ValueError, ImportError):
         return None
+    return found if found and _fits(sorting, found) else None
 
 
 def needed_recording(sorting: SortedSpikes, given: Source | None, purpose: str) -> Recording:
