@@ -31,7 +31,11 @@ class Locator:
         # Whitening has bent the law by which a spike fades, so it is undone.
         mixing = np.array([whitened.whitener.mixing(channels) for channels in self._around])
         self._unmixing = np.linalg.pinv(mixing)
-        self._unmixing *= (probe.shanks[self._around] == probe.shanks[:, None])[:, :, None]
+        # Far sites hold only noise, which flattens the fit and flings its source off. Two rows on
+        # each side are left, however far apart they are.
+        is_near = np.abs(probe.y[self._around] - probe.y[:, None]) <= 2 * Registration.widest_um
+        is_near &= probe.shanks[self._around] == probe.shanks[:, None]
+        self._unmixing *= is_near[:, :, None]
 
     def by_bin(self, chunk: Chunk, x: NDArray | None) -> list[tuple[Chunk, Located]]:
         """The chunk in short bins of time, each with the largest spikes of its whitened traces."""

@@ -101,6 +101,14 @@ def test_other_motions_and_probes(name):
     assert motion_error(sorting.motion, motion) < (2.5 if name == "heartbeat" else 2)
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_sites_far_apart_still_show_the_motion(seed):
+    truth = moving(shank(12, 1, 50), ramp(40), n_units=12, snr=(5, 25), seed=seed)
+    sorting = sort(truth)
+    assert len(sorting.units) == 12 and scores(truth, sorting)[0].mean() > 0.97
+    assert motion_error(sorting.motion, ramp(40)) < 3
+
+
 def test_cells_that_take_turns_in_a_short_recording_are_no_jump():
     probe = Probe.of(shank(16, 1, 25), None, np.arange(16))
     for rng in map(np.random.default_rng, range(30)):
