@@ -7,22 +7,26 @@ is the overlap of each true segment with its best match, weighted by length.
 
 import argparse
 import logging
-import os
 import tempfile
 import time
 import warnings
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
+import state_sets
 from scaling import in_a_process
 from sklearn.metrics import adjusted_rand_score
 
 import fdem
 
-DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data")) / "states"
 RATE, N_CHANNELS = 250, 32
+WINDOWS = {  # that the SciPy recipe tries
+    **dict.fromkeys([*state_sets.UNSEEN, "tssb"], (32, 64, 128, 256)),
+    "mocap": (64, 128, 256, 512),
+    "sleep": (256, 512, 1024, 2048),
+}
+LABELLED = [*state_sets.UNSEEN, "utsa", "skab", "hapt", "mitbih", "actrectut", "mocap", "sleep"]
 TARGETS = {"ClaSP": 50, "SciPy and hmmlearn": 8, "MB": 600}
 
 
@@ -41,7 +45,7 @@ def by_clasp(x, truth):
     np.trapz = np.trapezoid  # noqa: NPY201  (which claspy 0.2.8 still calls)
     from claspy.segmentation import BinaryClaSPSegmentation
 
-    changes = BinaryClaSPSegmentation().fit_predict(x[:, 0].astype(float))
+    changes = BinaryClaSPSegmentation().fit_predict(x.astype(float))
     return np.searchsorted(changes, np.arange(len(x)), "right")
 
 
@@ -73,35 +77,36 @@ def by_scipy(x, truth, window):
     return path[np.searchsorted((centres[1:] + centres[:-1]) / 2, np.arange(len(x)))]
 
 
-def scored(method, recordings, score):
+def scored(method, recordings):
+    """The mean covering and ARI, and the seconds in all."""
     started = time.perf_counter()
     labels = [method(x, truth) for x, truth in recordings]
     seconds = time.perf_counter() - started
-    return np.mean(
-        [score(own[1], found) for own, found in zip(recordings, labels, strict=True)]
-    ), seconds
+    scores = [
+        (covering(truth, found), adjusted_rand_score(truth, found))
+        for (_, truth), found in zip(recordings, labels, strict=True)
+    ]
+    return *np.mean(scores, axis=0), seconds
 
 
-def accuracy(peers):
-    print("| recordings | method | score | seconds |\n|---|---|---|---|")
-    for name, score, windows in [
-        ("tssb", covering, (32, 64, 128, 256)),
-        ("mocap", adjusted_rand_score, (64, 128, 256, 512)),
-        ("sleep", adjusted_rand_score, (256, 512, 1024, 2048)),
-    ]:
-        recordings = [(z["X"], z["y"]) for z in map(np.load, sorted((DATA / name).glob("*.npz")))]
-        by_fdem(*recordings[0])
-        rows = {"fdem": scored(by_fdem, recordings, score)}
+def accuracy(sets, peers):
+    """ClaSP and ruptures find changes and no states, so they have no ARI."""
+    print("| recordings | method | covering | ARI | seconds |\n" + "|---" * 5 + "|")
+    for name in sets:
+        recordings = state_sets.load(name)
+        methods, times = {"fdem": [by_fdem]}, {}
         if peers:
-            tries = (scored(partial(by_scipy, window=w), recordings, score) for w in windows)
-            rows["SciPy and hmmlearn"] = max(tries)
-        if peers and name == "tssb":
-            by_clasp(*recordings[0])  # which compiles it
-            rows["ruptures"] = scored(by_ruptures, recordings, score)
-            rows["ClaSP"] = scored(by_clasp, recordings, score)
-        for method, (mean, seconds) in rows.items():
-            pace = against(seconds, rows["fdem"][1], method) if method == "ClaSP" else ""
-            print(f"| {name} | {method} | {mean:.3f} | {seconds:.1f}{pace} |", flush=True)
+            methods["SciPy and hmmlearn"] = [partial(by_scipy, window=w) for w in WINDOWS[name]]
+        if peers and name not in ("mocap", "sleep"):  # which are too long for these
+            methods |= {"ruptures": [by_ruptures], "ClaSP": [by_clasp]}
+        for method, tries in methods.items():
+            tries[0](*recordings[0])  # which compiles ClaSP
+            covers, ari, seconds = np.transpose([scored(one, recordings) for one in tries])
+            times[method] = seconds.min()
+            cells = [f"{len(recordings)} of {name}", method, f"{covers.max():.3f}"]
+            cells += ["" if method in ("ruptures", "ClaSP") else f"{ari.max():.3f}"]
+            pace = against(times[method], times["fdem"], method) if method == "ClaSP" else ""
+            print("|", " | ".join(cells), f"| {times[method]:.1f}{pace} |", flush=True)
 
 
 def shown_a_tenth(x, truth, rng):
@@ -129,10 +134,9 @@ def with_labels():
         + "|---" * 5
         + "|"
     )
-    for name in ("utsa", "skab", "hapt", "mitbih", "actrectut", "mocap", "sleep"):
+    for name in LABELLED:
         rng, rows = np.random.default_rng(100), []
-        for file in map(np.load, sorted((DATA / name).glob("*.npz"))):
-            x, truth = file["X"], file["y"].astype(int)
+        for x, truth in state_sets.load(name):
             unaided = adjusted_rand_score(truth[truth >= 0], by_fdem(x, truth)[truth >= 0])
             rows.append((unaided, *shown_a_tenth(x, truth, rng)))
         means = " | ".join(f"{mean:.2f}" for mean in np.mean(rows, axis=0))
@@ -160,9 +164,7 @@ def speed():
     x, truth = map(np.concatenate, zip(*hours_of_states(8), strict=True))
     eight_hours = [(x.astype(np.float32), truth)]
     ours, theirs = (
-        min(
-            (scored(method, eight_hours, adjusted_rand_score) for _ in range(2)), key=lambda r: r[1]
-        )
+        min((scored(method, eight_hours)[1:] for _ in range(2)), key=lambda r: r[1])
         for method in (partial(by_fdem, rate=RATE), partial(by_scipy, window=1024))
     )
     print(f"| 8 h x 32 | fdem | {ours[0]:.3f} | {ours[1]:.1f} |")
@@ -192,11 +194,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["accuracy", "labels", "speed", "memory"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--sets", nargs="+", choices=WINDOWS, default=list(WINDOWS))
     parser.add_argument("--no-peers", dest="peers", action="store_false", help="in the accuracy")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
-    runs = partial(accuracy, arguments.peers), with_labels, speed, memory
+    runs = partial(accuracy, arguments.sets, arguments.peers), with_labels, speed, memory
     for part in arguments.parts:
         runs[parts.index(part)]()
 

@@ -1,0 +1,55 @@
+"""Real recordings with a known state for each sample. A set is a list of (x, truth).
+
+`WATCH` and `JOINED` had no part in the making of find_states. Keep it so: score on them, and tune
+on the others.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+UNSEEN = WATCH, JOINED = "watch", "joined"
+_MOST_CLASSES, _SAMPLES_OF_A_CLASS = 4, 3000  # ClaSP's time grows with the square of the length
+
+
+def load(name):
+    if name in UNSEEN:
+        rng, classes = np.random.default_rng(100), _exercises if name == WATCH else _series
+        return [_in_turns(signals, rng) for signals in classes()]
+    files = map(np.load, sorted((DATA / "states" / name).glob("*.npz")))
+    return [(file["X"], file["y"].astype(int)) for file in files]
+
+
+def _in_turns(signals, rng):
+    """The first half of each class's signal, in a random order, and then the second halves."""
+    runs = [
+        (np.array_split(signals[k], 2)[half], k)
+        for half in range(2)
+        for k in rng.permutation(len(signals))
+    ]
+    return np.vstack([x for x, _ in runs]), np.concatenate([np.full(len(x), k) for x, k in runs])
+
+
+def _exercises():
+    """Seven shoulder exercises by each of ten people's right arms (Burns et al. 2018)."""
+    from seglearn.datasets import load_watch
+
+    sets = load_watch()
+    for person in np.unique(sets["subject"]):
+        own = np.flatnonzero((sets["subject"] == person) & (sets["side"] == 1))
+        yield [sets["X"][i] for i in own]
+
+
+def _series():
+    """Each class's series laid end to end, as in TSSB, of every labelled set that it lacks."""
+    for path in sorted(DATA.glob("*_series/*.npz")):
+        if not (DATA / "states" / "tssb" / path.name).exists():
+            file = np.load(path)
+            series, labels = file["X"].astype(float), file["y"]
+            series = series.reshape(len(series), -1, series.shape[-1])
+            yield [
+                np.hstack(series[labels == k]).T[:_SAMPLES_OF_A_CLASS]
+                for k in np.unique(labels)[:_MOST_CLASSES]
+            ]
