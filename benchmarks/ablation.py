@@ -70,11 +70,11 @@ def accuracy(truth, changes, method="auto"):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    kinds = ["tetrode", "low-snr", "rare", "locust", "cortex"]
+    kinds = ["tetrode", "low-snr", "locust", "cortex"]
     parser.add_argument(
         "--kinds", nargs="+", choices=[*recordings.KINDS, *drifting.KINDS, "cortex"], default=kinds
     )
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 110)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 105)))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
 

@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import series
 
 DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
-SEEDS = range(1000, 1050)
+SEEDS = range(2000, 2050)
 # These had no part in choosing the views, their weights or the rule for K.
 HELD_OUT = """Adiac BeetleFly Coffee ECG200 FaceAll FaceFour FacesUCR HouseTwenty
 InsectEPGRegularTrain InsectEPGSmallTrain MedicalImages Plane Strawberry TwoLeadECG Wine"""

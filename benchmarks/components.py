@@ -6,15 +6,17 @@ Here each is cut off below 0.02 microvolts.
 """
 
 import inspect
+from functools import lru_cache
 
 import numpy as np
-from spikeinterface.core import generate
+from spikeinterface.core import BaseRecording, BaseRecordingSegment, generate
 from spikeinterface.generation import drifting_generator
 
 from fdem._simulation import Simulation
 from fdem._threads import Threads, spans
 
 RATE, MOTION_HZ = 30_000, 5
+_BLOCK = RATE // 5  # samples that are made at a time, from a seed of their own
 _DEFAULTS = inspect.signature(drifting_generator.generate_drifting_recording).parameters
 _FAINTEST_UV, _COUNTS_PER_UV = 0.02, 2
 _RIGID = {"non_rigid_gradient": None, "t_start_drift": 0.0, "t_end_drift": None}
@@ -67,11 +69,18 @@ class Components:
     def blocks(self):
         """Of int16, in time order."""
         with Threads(None) as threads:
-            yield from threads.stream(self._block, spans(self.n_samples, RATE // 5))
+            yield from threads.stream(self._block, spans(self.n_samples, _BLOCK))
 
     def write(self, path):
         with open(path, "wb") as file:
             file.writelines(self.blocks())
+
+    def recording(self):
+        """What `write` would write, for SpikeInterface, made as it is read."""
+        recording = BaseRecording(RATE, list(range(len(self._mixing))), "int16")
+        recording.add_recording_segment(_MadeAsRead(self._block, self.n_samples))
+        recording.set_dummy_probe_from_locations(self.truth.positions)
+        return recording
 
     def _block(self, rows):
         n, length = rows.stop - rows.start, self._templates[0][1].shape[1]
@@ -88,6 +97,22 @@ class Components:
             x[start : start + length, channels] += self._amplitudes[i] * waveforms[self._steps[i]]
         x *= _COUNTS_PER_UV
         return np.rint(x, out=x)[length:-length].astype(np.int16)
+
+
+class _MadeAsRead(BaseRecordingSegment):
+    def __init__(self, make, n_samples):
+        super().__init__(sampling_frequency=RATE)
+        self._n_samples = n_samples
+        # Neighbouring chunks overlap.
+        self._block = lru_cache(32)(lambda at: make(slice(at, min(at + _BLOCK, n_samples))))
+
+    def get_num_samples(self):
+        return self._n_samples
+
+    def get_traces(self, start_frame, end_frame, channel_indices):
+        first = start_frame - start_frame % _BLOCK
+        blocks = np.vstack([self._block(at) for at in range(first, end_frame, _BLOCK)])
+        return blocks[start_frame - first : end_frame - first, channel_indices]
 
 
 def _moved(positions, place, shifts, options, unit):

@@ -101,7 +101,7 @@ def measure(truth, motion, option):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[202, 203])
     parser.add_argument("--motion", choices=["auto", "off"], default="auto")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -1,6 +1,7 @@
 """Sort long and wide recordings from a file, by the command, and print time, memory and accuracy.
 
-The recordings are those of components.py. The largest takes 41 GB in the temporary folder.
+The recordings are those of components.py. The largest takes 41 GB in the temporary folder, so
+--no-file makes the samples as they are read, and gives the accuracy alone.
 """
 
 import argparse
@@ -44,9 +45,19 @@ def timed(words, folder):
 """
 
 
-def measure(name, seed, folder):
+def make(name, seed):
     n_channels, n_units, minutes, moves = CASES[name]
-    case = Components(seed, n_channels, n_units, 60.0 * minutes, moves=moves)
+    return Components(seed, n_channels, n_units, 60.0 * minutes, moves=moves)
+
+
+def accuracy(name, seed):
+    case = make(name, seed)
+    return {"case": name, **unit_counts(case.truth, fdem.sort_spikes(case.recording()))}
+
+
+def measure(name, seed, folder):
+    n_channels, n_units, _, moves = CASES[name]
+    case = make(name, seed)
     case.write(path := folder / "recording.bin")
     truth, case = case.truth, None
     np.savetxt(folder / "probe.csv", truth.positions, delimiter=",")
@@ -65,7 +76,7 @@ def measure(name, seed, folder):
         "peak_mb": peak_mb,
         **unit_counts(truth, found),
     }
-    if name == "wide":
+    if n_units == 500 and moves:
         traces = fdem.open_recording(path, RATE, n_channels, "int16").read(0, 30 * RATE)
         row["live"] = live.pace(found, traces)
     return row
@@ -88,9 +99,14 @@ def line(row):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES)[:6])
-    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--seed", type=int, default=200)
     parser.add_argument("--log", type=Path, help="append each run to this file, as a JSON line")
+    parser.add_argument("--no-file", action="store_true", help="score the sort, and do not time it")
     arguments = parser.parse_args()
+    if arguments.no_file:
+        for name in arguments.cases:
+            print(accuracy(name, arguments.seed), flush=True)
+        return
     header = "recording | file to saved result | the pass | command | memory | above 0.8 (reported)"
     print(f"| {header} |\n" + "|---" * 6 + "|")
     for name in arguments.cases:
