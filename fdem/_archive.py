@@ -16,6 +16,12 @@ from ._atomic import atomic_write, first_bytes
 from ._checks import as_path, cause_of
 from ._leftovers import mark_leftovers, warn_of_leftovers
 
+# Each earlier format lacks what the one after it does, and:
+# 3 (fdem 0.2): Tracks, events/, repairs/, all but twelve columns of units, and the names, clock and
+#   channels' units of States. It has no sorter/top, as its templates are in the user's band.
+# 2 (fdem 0.1): States, joined views, source, motion/, and all but six columns of units. A template
+#   has one footprint.
+# 1: waveforms/ and n_channels, for which it has the dense templates.
 FORMAT_VERSION = 4
 FILE_NAME = "fdem.npz"
 _MANIFEST = "manifest.json"
