@@ -177,6 +177,15 @@ def test_results_of_earlier_formats_export(tmp_path, name):
     assert len(np.load(tmp_path / "phy" / "pc_features.npy")) == np.sum(sorting.labels >= 0)
 
 
+def test_a_unit_that_was_saved_with_no_waveform_gives_phy_no_nan(truth, tmp_path):
+    sorting = fdem.sort_spikes(truth.traces, RATE, truth.positions)
+    sorting._waveforms.values[0] = sorting.amplitudes[sorting.labels == 0] = 0
+    sorting.export(tmp_path / "phy", "phy")
+    amplitudes, labels = np.load(tmp_path / "phy/amplitudes.npy"), sorting.labels
+    assert_allclose(amplitudes, labels[labels >= 0] > 0, rtol=0.6)
+    assert all(np.isfinite(np.load(path)).all() for path in tmp_path.glob("phy/[ps]*.npy"))
+
+
 def test_a_copy_that_would_not_fit_is_refused_and_leaves_nothing(truth, tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)

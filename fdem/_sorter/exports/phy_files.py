@@ -78,13 +78,14 @@ def _arrays(sorting: SortedSpikes, layout: Layout) -> dict[str, Any]:
     templates = _at_least_two(sorting.templates[:, : 2 * half].take(layout.channels, axis=2))
     flat = templates.reshape(len(templates), -1)
     flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
+    peaks = np.maximum(np.abs(templates).max(axis=(1, 2)), 1e-30)  # 0.2 could save a flat one
     return {
         "spike_times": sorting.times[kept].astype(np.uint64),
         "spike_templates": labels.astype(np.uint32),
         "spike_clusters": labels.astype(np.int32),
         "spike_detection_templates": labels.astype(np.int32),
         "kept_spikes": np.ones(len(labels), bool),
-        "amplitudes": np.abs(sorting.amplitudes[kept]) / np.abs(templates).max(axis=(1, 2))[labels],
+        "amplitudes": np.abs(sorting.amplitudes[kept]) / peaks[labels],
         "templates": templates,
         "templates_ind": np.tile(np.arange(n_channels), (len(templates), 1)),
         "similar_templates": flat @ flat.T,

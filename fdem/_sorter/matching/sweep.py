@@ -73,7 +73,7 @@ class Sweep:
     ) -> None:
         """The bank starts with any matched before. New templates get a mean over `averaged`."""
         job, trajectory, n_known = self._job, self._trajectory, sum(map(len, self._waveforms))
-        averager = RawAverager(bank, self._noise, n_known)
+        averager = RawAverager(bank, self._noise, n_known if averaged else len(bank))
         work = _ChunkMatcher(bank, trajectory, averager, set(averaged), learns=not only)
         job.begin("matching again" if only else "matching")
         tasks, totals = trajectory.held(only or job.chunks), averager.zeros()

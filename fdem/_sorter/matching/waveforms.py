@@ -52,9 +52,13 @@ class RawAverager:
 
     def means(self, sums: NDArray, weights: NDArray) -> NDArray:
         """(templates, channels of the neighbourhood, time), at the user's rate and in that band."""
-        whitened = self._bank.whitened
-        sums = sums * whitened.in_group[self._bank.peak_channels, :, None]
+        bank, whitened = self._bank, self._bank.whitened
         means = sums / np.maximum(weights, 1e-30)[:, :, None]
+        # One that had no spike to average stands for itself, with the whitening undone.
+        if len(unseen := np.flatnonzero((self._shares > 0) & ~weights.any(axis=1))):
+            unmixing = whitened.unmixing_around(bank.peak_channels[unseen])
+            means[unseen] = whitened.whitener.unfiltered(unmixing @ bank.waveforms()[unseen])
+        means *= whitened.in_group[bank.peak_channels, :, None]
         omega = 2 * np.pi * np.fft.rfftfreq(whitened.length, whitened.step).clip(1e-4)
         gains = whitened.reported.response(omega) / whitened.traces.bandpass.response(omega)
         spectra = scipy.fft.rfft(means.astype(np.float32)) * gains.astype(np.float32)

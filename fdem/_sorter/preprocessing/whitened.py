@@ -80,6 +80,13 @@ class WhitenedTraces:
             self._mixings[channel] = self.whitener.mixing(self.channels[channel])
         return self._mixings[channel]
 
+    def unmixing_around(self, channels: NDArray) -> NDArray:
+        """For each of these, what undoes `mixing_around`."""
+        peaks, rows = np.unique(channels, return_inverse=True)
+        mixing = np.array([self.mixing_around(peak) for peak in peaks])
+        gram = mixing.swapaxes(1, 2) @ mixing + 1e-6 * np.eye(mixing.shape[1])  # pinv is far slower
+        return np.linalg.solve(gram, mixing.swapaxes(1, 2)).astype(np.float32)[rows]
+
     def narrow_margins(self) -> None:
         """For short chunks, matched `to_the_edges`: only the spikes that overlap theirs by half."""
         self._margin = self.length + self.whitener.lead

@@ -92,6 +92,12 @@ class Whitener:
         rows[row, sources[row, place]] = weights[row, place]
         return rows.take(channels, axis=1) / self._usual_weight
 
+    def unfiltered(self, waveforms: NDArray) -> NDArray:
+        """Undoes all but `mixing`, along the last axis. Symmetric taps shift nothing."""
+        length = waveforms.shape[-1]
+        gain = self._usual_weight * np.abs(np.fft.rfft(self.filters.temporal[0, 0], length))
+        return np.fft.irfft(np.fft.rfft(waveforms) / gain, length)
+
     @cached_property
     def _in_groups(self) -> tuple[NDArray, NDArray, NDArray]:
         """For each few channels: all that they mix, how many those are, and the weights."""

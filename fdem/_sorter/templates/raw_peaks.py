@@ -12,10 +12,7 @@ class RawPeaks:
 
     def __init__(self, bank: TemplateBank) -> None:
         self._bank, whitened = bank, bank.whitened
-        peaks, rows = np.unique(bank.peak_channels, return_inverse=True)
-        mixing = np.array([whitened.mixing_around(peak) for peak in peaks])
-        gram = mixing.swapaxes(1, 2) @ mixing + 1e-6 * np.eye(mixing.shape[1])  # pinv is far slower
-        self._unmixing = np.linalg.solve(gram, mixing.swapaxes(1, 2)).astype(np.float32)[rows]
+        self._unmixing = whitened.unmixing_around(bank.peak_channels)
         self._middles = bank.temporal[:, :, whitened.before - 4 : whitened.before + 5]
         self.usual = self._heights(bank.footprints[np.arange(len(bank)), bank.usual_knots]).max(
             axis=1

@@ -11,6 +11,7 @@ import fdem
 from fdem._command.main import main
 from fdem._simulation import accuracies, simulate, simulate_drift
 from fdem._sorter.core.probe import Probe
+from fdem._sorter.matching.waveforms import RawAverager
 from fdem._sorter.motion.localisation import Located
 from fdem._sorter.motion.registration import register
 
@@ -299,3 +300,17 @@ def test_the_command_follows_drift_and_draws_it(drifting, tmp_path, monkeypatch,
         and "were followed" in report
     )
     assert "Drift was not looked for" in Path("off/report.html").read_text()
+
+
+def test_a_template_with_no_spike_near_its_usual_drift_keeps_its_waveform(monkeypatch):
+    truth, sums = moving(shank(24), ramp(30), snr=(15, 25)), RawAverager.sums
+    # Shared noise gives the whitening something to mix.
+    shared = np.random.default_rng(0).normal(0, truth.traces.std(), (len(truth.traces), 1))
+    averaged = sort(truth := truth._replace(traces=truth.traces + shared))
+    monkeypatch.setattr(RawAverager, "sums", lambda *given: sums(*given[:-1], given[-1] + 1000))
+    sorting = sort(truth)
+    assert_array_equal(sorting.labels, averaged.labels)
+    assert_allclose(sorting.times, averaged.times, rtol=0, atol=1)
+    assert_allclose(sorting.amplitudes, averaged.amplitudes, rtol=0.15)
+    for own, mean in zip(sorting.templates, averaged.templates, strict=True):
+        assert np.linalg.norm(own - mean) < 0.3 * np.linalg.norm(mean)
