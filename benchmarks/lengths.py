@@ -39,7 +39,7 @@ def main():
             )
         axes.set(title=title, xlabel="length of a series", ylabel=f"{unit} (lower is faster)")
         axes.spines[["top", "right"]].set_visible(False)
-    single.legend(frameon=False, reverse=True)
+    single.legend(loc="best", frameon=False, reverse=True)
     figure.savefig(Path(__file__).parents[1] / "docs" / "lengths.png", dpi=100)
 
 

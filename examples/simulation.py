@@ -53,6 +53,6 @@ for k, name in enumerate(classes):
     axes[1, 0].plot(np.flatnonzero(truth == k), ar[truth == k], ".", color=f"C{k + 5}", label=name)
     axes[1, 1].plot(*arma[truth == k].T, ".", color=f"C{k + 5}")
 axes[1, 0].set(title="fitted AR(1), by true class", xlabel="series", ylabel="AR coefficient")
-axes[1, 0].legend(frameon=False)
+axes[1, 0].legend(loc="best", frameon=False)
 axes[1, 1].set(title="fitted ARMA(1,1)", xlabel="AR coefficient", ylabel="MA coefficient")
 figure.savefig(arguments.out)

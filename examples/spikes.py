@@ -39,7 +39,7 @@ axes[0, 0].hist(fdem.sliding_slowness(filtered, window), bins, density=True, lab
 white = fdem.slowness(rng.normal(size=(10_000, window)))
 axes[0, 0].hist(white, bins, density=True, alpha=0.7, label="white noise, 10,000 draws")
 axes[0, 0].set(xlabel="slowness of 55 samples", ylabel="density")
-axes[0, 0].legend(frameon=False)
+axes[0, 0].legend(loc="best", frameon=False)
 
 logs = np.log(fdem.slowness(spikes))
 grid = np.linspace(logs.min(), logs.max(), 500)[:, None]

@@ -50,7 +50,7 @@ def plot_spectra(model: "SpectralMixture", *, ax: Axes | None = None) -> Axes:
     unit = "frequency (cycles a sample)" if model.sampling_rate == 1 else "frequency"
     ax.set_xlabel({"matrices": "eigenvalue, largest first", "pmfs": "bin"}.get(model.kind, unit))
     ax.set_ylabel("share of the variance")
-    ax.legend(frameon=False)
+    ax.legend(loc="best", frameon=False)  # left to default, it warns on a slow machine
     return ax
 
 
