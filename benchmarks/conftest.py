@@ -1,7 +1,12 @@
 """After pytest-benchmark's tables: the typical and the worst ratio of each sweep."""
 
+import sys
 from collections import defaultdict
+from pathlib import Path
 from statistics import geometric_mean
+
+# The scripts import each other, and pytest's importlib mode leaves the path alone.
+sys.path.insert(0, str(Path(__file__).parent))
 
 
 def pytest_terminal_summary(terminalreporter, config):
