@@ -3,12 +3,12 @@
 python benchmarks/clustering.py [accuracy] [choice] [cost]
 """
 
-import os
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+from public_data import DATA
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
@@ -20,7 +20,6 @@ from fdem import SpectralMixture
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import series
 
-DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SEEDS = range(2000, 2050)
 # These had no part in choosing the views, their weights or the rule for K.
 HELD_OUT = """Adiac BeetleFly Coffee ECG200 FaceAll FaceFour FacesUCR HouseTwenty

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from hybrids import filtered
-from recordings import DATA
+from public_data import DATA
 from scipy.interpolate import RegularGridInterpolator
 from scoring import WELL, unit_scores
 

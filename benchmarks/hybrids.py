@@ -4,7 +4,7 @@ The recordings came without positions, so those here are assumed. FDEM_DATA poin
 """
 
 import numpy as np
-from recordings import DATA
+from public_data import DATA
 from scipy.signal import butter, sosfiltfilt
 
 import fdem

@@ -1,16 +1,13 @@
 """Recordings with known spikes, made with SpikeInterface's generators. Each kind takes a seed."""
 
-import os
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import spikeinterface.core as si
 from components import Components
+from public_data import DATA
 from scipy.signal import lfilter
 from spikeinterface.generation import generate_drifting_recording
-
-DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def plain(n_channels, n_units, seed, *, seconds=60.0, rate=30_000.0, noise=5.0, **options):

@@ -4,12 +4,9 @@
 on the others.
 """
 
-import os
-from pathlib import Path
-
 import numpy as np
+from public_data import DATA
 
-DATA = Path(os.environ.get("FDEM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 UNSEEN = WATCH, JOINED = "watch", "joined"
 _MOST_CLASSES, _SAMPLES_OF_A_CLASS = 4, 3000  # ClaSP's time grows with the square of the length
 
