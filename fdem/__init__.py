@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ._tables.frames import read_table
     from ._welch import spectrogram, welch
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Check",
