@@ -85,6 +85,21 @@ def test_the_states_tutorial(follow):
     assert names["seen"][-1] == "something new"
 
 
+def test_the_page_on_clustering(follow):
+    with pytest.warns(fdem.FdemWarning, match="label -1|trend"):
+        names = follow(DOCS / "clustering.md")
+    truth = [0] * 40 + [1] * 20
+    for name in ("model", "fast", "detrended", "paper", "simpler"):
+        assert names[name].labels_.tolist() == truth
+    assert names["labels"].tolist() == truth
+    model = fdem.load("model")
+    assert model.frequencies_[model.spectra_.argmax(axis=1)] == pytest.approx([1, 4])
+    assert model.predict(names["X"][-2:]).tolist() == [1, 1]
+    assert [note.code for note in names["detrended"].notes_] == ["trends_removed"]
+    assert names["ordinary"].score_samples(names["cycles"](20, period=6)).max() < names["threshold"]
+    assert names["classifier"].predict(names["X"]).tolist() == names["classes"]
+
+
 def test_the_page_on_the_command_line(follow):
     follow(DOCS / "command-line.md")
     spikes = fdem.load("detected")
