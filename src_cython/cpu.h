@@ -25,13 +25,14 @@ static int has(unsigned features, unsigned registers) {
 #ifdef _WIN32
 #include <windows.h>
 
-/* There each C runtime has its own copy of the environment, and os.environ changes only Python's. */
-static const char *variable(const char *name) {
-    static _Thread_local char value[256];
-    DWORD length = GetEnvironmentVariableA(name, value, sizeof value);
-    return length == 0 ? NULL : length < sizeof value ? value : "...";
+/* There each C runtime has its own copy of the environment, and os.environ changes only Python's.
+   The caller lends the buffer: MinGW's thread-local storage would link a second C runtime. */
+static const char *variable(const char *name, char *buffer, size_t size) {
+    DWORD length = GetEnvironmentVariableA(name, buffer, (DWORD)size);
+    return length == 0 ? NULL : length < size ? buffer : "...";
 }
 #else
 #include <stdlib.h>
-#define variable getenv
+
+static const char *variable(const char *name, char *buffer, size_t size) { return getenv(name); }
 #endif

@@ -5,7 +5,7 @@ from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 cdef extern from "cpu.h":
     bint RUNS_AVX2
     bint RUNS_AVX512
-    const char* variable(const char* name)
+    const char* variable(const char* name, char* buffer, size_t size)
 
 
 def targets():
@@ -14,16 +14,21 @@ def targets():
     return [target for target in runs if runs[target]]
 
 
+cdef str read_variable(const char* name):
+    """Return an environment variable, or "" if it is not set, ten times as fast as os.environ."""
+    cdef char buffer[256]
+    cdef const char* value = variable(name, buffer, sizeof(buffer))
+    return value.decode(errors="replace") if value else ""
+
+
 def requested_target():
-    """FDEM_SIMD, or "". Every call of a kernel asks, and os.environ takes ten times as long."""
-    cdef const char* name = variable("FDEM_SIMD")
-    return name.decode(errors="replace") if name else ""
+    """Return FDEM_SIMD, or "" if it is not set. Every call of a kernel asks for it."""
+    return read_variable("FDEM_SIMD")
 
 
 def requested_fft():
-    """Return FDEM_FFT, or "" if it is not set, as quickly as `requested_target` does."""
-    cdef const char* name = variable("FDEM_FFT")
-    return name.decode(errors="replace") if name else ""
+    """Return FDEM_FFT, or "" if it is not set."""
+    return read_variable("FDEM_FFT")
 
 
 def to_cache_line(block):
