@@ -202,7 +202,7 @@ def report_of(
     title: str, sorting: SortedSpikes, recording: Recording | None, n_threads: int | None = None
 ) -> str:
     """Return the sorting's report as an HTML page."""
-    from .._report.sorting import sorting_report  # Matplotlib is slow to import
+    from .._report.sorting import sorting_report  # not every command needs its imports
 
     return sorting_report(title, sorting, recording, n_threads)
 

@@ -1,15 +1,16 @@
 """The drift map: spikes by time and depth, with the estimated motion drawn over them."""
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._sorter.results.spikes import SortedSpikes, plane_positions
+from .chart import BELOW, RED, RIGHT, Chart, Plot, limits_of, unit_colour
 
 _MAX_DOTS = 40_000
 _MAX_SHANKS = 8
 _MIN_DEPTHS = 5  # with fewer, as on a tetrode, drift shows better in the spikes' amplitudes
+# The shades of the dots, from the smallest spikes to the largest.
+_GREYS = (226, 217, 206, 195, 181, 166, 150, 136, 122, 108, 95, 82, 64, 46, 29, 15, 0)
 
 
 def drift_summary(sorting: SortedSpikes) -> str:
@@ -24,40 +25,45 @@ def drift_summary(sorting: SortedSpikes) -> str:
     return "Drift was not looked for."
 
 
-def drift_map(sorting: SortedSpikes) -> Figure:
-    """Draw the spikes over time. If the probe moved, each shank gets a plot with its motion."""
+def drift_map(sorting: SortedSpikes) -> str:
+    """Draw the spikes over time as SVG. If the probe moved, each shank's plot has its motion."""
     motion = sorting.motion
     if motion is None:
-        figure = Figure((10, 3.2), layout="constrained")
-        _draw_sorted_spikes(figure.subplots(), sorting)
-        return figure
+        return _sorted_spikes(sorting)
     raster = sorting._report_data.raster  # (spikes, 4): seconds, depth, log size and shank
     if raster is None:
         raster = np.empty((0, 4))
     shanks = np.unique(motion.shanks)[:_MAX_SHANKS]
-    figure = Figure((10, 2.4 + 2.4 * len(shanks)), layout="constrained")
-    shank_axes = figure.subplots(len(shanks), sharex=True, squeeze=False)[:, 0]
-    for axes, shank in zip(shank_axes, shanks, strict=True):
+    chart = Chart(173 + 173 * len(shanks))
+    chart.stroke(f"M{RIGHT - 120} 12h20", RED, 1)
+    chart.text(RIGHT - 92, 15.5, "estimated motion", "start")
+    tops = np.linspace(27, chart.height - BELOW + 10, len(shanks) + 1).round()
+    for row, shank in enumerate(shanks):
         seconds, depths, log_sizes, _ = raster[raster[:, 3] == shank].T
-        _draw_by_depth(axes, seconds, depths, log_sizes)
         is_on_shank = motion.shanks == shank
         paths = motion.depths_um[is_on_shank] + motion.displacement_um[:, is_on_shank]
-        lines = axes.plot(motion.times_s, paths, color="C3", linewidth=1)
-        label = f"shank {shank}, depth (µm)" if len(shanks) > 1 else "depth (µm)"
-        axes.set(ylabel=label, xmargin=0)
-        mark_joins(axes, sorting)
-    figure.legend(lines[:1], ["estimated motion"], loc="outside upper right", frameon=False)
-    shank_axes[-1].set_xlabel("seconds")
-    return figure
+        depth_limits = limits_of(np.append(depths, paths))
+        plot = Plot(chart, (tops[row], tops[row + 1] - 10), time_limits(sorting), depth_limits)
+        _draw_by_depth(plot, seconds, depths, log_sizes)
+        for path in paths.T:
+            plot.line(motion.times_s, path, RED, 1)
+        mark_joins(plot, sorting)
+        plot.x_axis("seconds" if shank == shanks[-1] else None)
+        plot.y_axis(f"shank {shank}, depth (µm)" if len(shanks) > 1 else "depth (µm)")
+    return chart.svg()
 
 
-def mark_joins(axes: Axes, sorting: SortedSpikes) -> None:
-    """Draw a dashed line where each file or segment begins, on axes whose x is in seconds."""
-    joins = sorting.segment_starts[1:] / sorting.sampling_rate
-    axes.vlines(joins, 0, 1, "C0", "dashed", linewidth=0.8, transform=axes.get_xaxis_transform())
+def time_limits(sorting: SortedSpikes) -> tuple[float, float]:
+    """Return the start and the end of the sorted recording, in seconds."""
+    return 0, sorting.n_samples / sorting.sampling_rate
 
 
-def _draw_sorted_spikes(axes: Axes, sorting: SortedSpikes) -> None:
+def mark_joins(plot: Plot, sorting: SortedSpikes) -> None:
+    """Draw a dashed line where each file or segment begins, in a plot whose x is in seconds."""
+    plot.vertical_dashes(sorting.segment_starts[1:] / sorting.sampling_rate)
+
+
+def _sorted_spikes(sorting: SortedSpikes) -> str:
     """Draw spikes over time by their channels' depths, or by amplitude if there are few depths."""
     drawn = slice(None, None, 1 + len(sorting) // _MAX_DOTS)
     seconds = sorting.times[drawn] / sorting.sampling_rate
@@ -66,24 +72,27 @@ def _draw_sorted_spikes(axes: Axes, sorting: SortedSpikes) -> None:
     amplitudes = np.abs(sorting.amplitudes[drawn]) * gains[channels]
     positions = plane_positions(sorting)
     depths = channels if positions is None else positions[channels, 1]
+    chart = Chart(230)
+    rows = 6, chart.height - BELOW
     if len(np.unique(depths)) >= _MIN_DEPTHS:
-        _draw_by_depth(axes, seconds, depths, amplitudes)
-        axes.set_ylabel("channel" if positions is None else "depth (µm)")
+        plot = Plot(chart, rows, time_limits(sorting), limits_of(depths))
+        _draw_by_depth(plot, seconds, depths, amplitudes)
+        plot.y_axis("channel" if positions is None else "depth (µm)", is_whole=True)
     else:
-        order = np.argsort(sorting.labels[drawn] >= 0, kind="stable")  # the background goes behind
-        units = sorting.labels[drawn][order].tolist()
-        colours = [f"C{unit}" if unit >= 0 else "0.8" for unit in units]
-        axes.scatter(seconds[order], amplitudes[order], 3, colours, linewidths=0)
-        label = "amplitude (µV), by unit" if gain_unit else "amplitude, by unit"
-        axes.set(ylabel=label, ylim=(0, None))
-    axes.set(xlabel="seconds", xlim=(0, sorting.n_samples / sorting.sampling_rate))
-    mark_joins(axes, sorting)
+        top = limits_of(np.append([0], amplitudes))[1]
+        plot = Plot(chart, rows, time_limits(sorting), (0, top))
+        units = sorting.labels[drawn]
+        for unit in np.unique(units).tolist():  # the background is first, and so goes behind
+            colour = unit_colour(unit) if unit >= 0 else "#ccc"
+            plot.dots(seconds[units == unit], amplitudes[units == unit], colour, 1.7)
+        plot.y_axis("amplitude (µV), by unit" if gain_unit else "amplitude, by unit")
+    plot.x_axis("seconds")
+    mark_joins(plot, sorting)
+    return chart.svg()
 
 
-def _draw_by_depth(axes: Axes, seconds: NDArray, depths: NDArray, sizes: NDArray) -> None:
+def _draw_by_depth(plot: Plot, seconds: NDArray, depths: NDArray, sizes: NDArray) -> None:
     """Draw a dot for each spike (n,). Those with a higher rank in `sizes` are darker and on top."""
-    order = np.argsort(sizes)
-    shades = np.linspace(0.2, 1, len(order))
-    axes.scatter(
-        seconds[order], depths[order], 2, shades, cmap="Greys", vmin=0, vmax=1, linewidths=0
-    )
+    by_shade = np.array_split(np.argsort(sizes), len(_GREYS))
+    for spikes, grey in zip(by_shade, _GREYS, strict=True):
+        plot.dots(seconds[spikes], depths[spikes], f"rgb({grey},{grey},{grey})", 1.4)

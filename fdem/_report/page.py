@@ -9,11 +9,12 @@ import json
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
-
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from .. import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 130
 
@@ -50,14 +51,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(["<table>", *lines, "</table>"])
 
 
-def image(figure: Figure, description: str) -> str:
+def image(figure: "Figure", description: str) -> str:
     """Return a Matplotlib figure as an embedded PNG, with `description` as its alternative text."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg  # a sorting's report needs none
+
     png = io.BytesIO()
     figure.set_dpi(_DOTS_PER_INCH)
     # `savefig` would draw a figure that has a layout engine twice.
     FigureCanvasAgg(figure).print_png(png, metadata={"Software": None})
-    encoded = base64.b64encode(png.getvalue()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+    return _embedded(png.getvalue(), "png", description)
+
+
+def svg_image(svg: str, description: str) -> str:
+    """Return an SVG document as an embedded image, with `description` as its alternative text."""
+    return _embedded(svg.encode(), "svg+xml", description)
 
 
 def script(file_name: str) -> str:
@@ -70,6 +77,12 @@ def json_element(element_id: str, content: object) -> str:
     text = json.dumps(content, separators=(",", ":"))
     text = text.replace("<", "\\u003c")  # so that no string can close the element
     return f'<script type="application/json" id="{element_id}">{text}</script>'
+
+
+def _embedded(content: bytes, subtype: str, description: str) -> str:
+    """Return an img element that holds an image file's bytes, of the type image/`subtype`."""
+    encoded = base64.b64encode(content).decode()
+    return f'<img alt="{escape(description)}" src="data:image/{subtype};base64,{encoded}">'
 
 
 def _table_row(cells: Sequence[object], tag: str) -> str:

@@ -12,8 +12,8 @@ from .._sorter.results.spikes import SortedSpikes
 from .curating import curation_bar, merge_suggestions
 from .drift import drift_map, drift_summary
 from .neighbours import compare_units, without_clear_valleys
-from .noise import background_rates, noise_map
-from .page import image, page, paragraph, table
+from .noise import background_chart, noise_map
+from .page import page, paragraph, svg_image, table
 from .traces import traces_and_probe
 from .unit_panels import UnitPanels
 from .unit_table import reading_guide, unit_table
@@ -108,7 +108,7 @@ def _drift(sorting: SortedSpikes) -> Iterator[str]:
             "spikes are darker. The red lines should follow the bands. Where they do not, a cell "
             "may be split into several units."
         )
-    yield image(drift_map(sorting), "The drift map: spikes by time and depth")
+    yield svg_image(drift_map(sorting), "The drift map: spikes by time and depth")
 
 
 def _background(sorting: SortedSpikes) -> Iterator[str]:
@@ -119,7 +119,7 @@ def _background(sorting: SortedSpikes) -> Iterator[str]:
         "These spikes were detected, but belong to no unit, and have the label -1. They come from "
         "cells that are too faint or too alike to isolate, from noise, and from rejected units."
     )
-    yield image(background_rates(sorting), "The rate of background spikes on each channel")
+    yield svg_image(background_chart(sorting), "The rate of background spikes on each channel")
 
 
 def _noise(sorting: SortedSpikes) -> Iterator[str]:
@@ -131,7 +131,7 @@ def _noise(sorting: SortedSpikes) -> Iterator[str]:
         "Faint spikes are missed where the noise rises, and all spikes where gaps or artefacts "
         "were blanked. Excluded channels are grey."
     )
-    yield image(
+    yield svg_image(
         noise_map(sorting, levels), "The noise of each channel, and the blanking, over time"
     )
 
@@ -148,7 +148,7 @@ def _traces(sorting: SortedSpikes, recording: Recording | None) -> Iterator[str]
         "background spikes are black. The slowness below them dips where the trace is smooth, as "
         "it is during a spike."
     )
-    yield image(
+    yield svg_image(
         traces_and_probe(sorting, recording), "A stretch of trace, its slowness, and the probe"
     )
 

@@ -22,21 +22,19 @@ class Panel:
 
     def lines(self, x: NDArray, y: NDArray, colour: str = "") -> None:
         """Add a line through each row of `x` and `y`, which have shape (lines, points)."""
-        paths = [
-            "M" + " ".join(map("{:.0f} {:.1f}".format, row_x, row_y))
-            for row_x, row_y in zip(_x_pixels(x), _y_pixels(y), strict=True)
-        ]
-        self._add_path("".join(paths), "line", colour)
+        line = "M" + " ".join(["%d %.1f"] * x.shape[1])
+        points = np.stack([np.rint(_x_pixels(x)), _y_pixels(y)], axis=2)
+        self._add_path(path_of(line, points), "line", colour)
 
     def dots(self, x: NDArray, y: NDArray, colour: str = "") -> None:
         """Add a dot at each of the points (n,)."""
-        path = "".join(map("M{:.0f} {:.0f}h0".format, _x_pixels(x), _y_pixels(y)))
-        self._add_path(path, "dots", colour)
+        points = np.column_stack([_x_pixels(x), _y_pixels(y)])
+        self._add_path(path_of("M%d %dh0", _whole(points)), "dots", colour)
 
     def bars(self, heights: NDArray, colour: str = "") -> None:
         """Add bars of these heights (n,), side by side across the whole width."""
         step = f"h{WIDTH / len(heights):.4g}"
-        outline = "".join(f"V{top:.0f}{step}" for top in _y_pixels(heights))
+        outline = path_of(f"V%d{step}", _whole(_y_pixels(heights)[:, None]))
         self._add_path(f"M0 {_HEIGHT}{outline}V{_HEIGHT}", "bars", colour)
 
     def vertical_dashes(self, x: ArrayLike) -> None:
@@ -78,11 +76,24 @@ def unit_link(unit: int) -> str:
     return f'<a href="#unit-{unit}">unit {unit}</a>'
 
 
-def _x_pixels(x: ArrayLike) -> list:
+def path_of(template: str, rows: NDArray) -> str:
+    """Fill a %-template with the numbers of each row in turn, and return the joined text.
+
+    One call formats them all, which is several times as fast as a call for each row.
+    """
+    return template * len(rows) % tuple(rows.ravel().tolist())
+
+
+def _whole(pixels: NDArray) -> NDArray:
+    """Round rows of pixels (n, k) to integers, and drop the rows that are not finite."""
+    return np.rint(pixels[np.isfinite(pixels).all(axis=1)]).astype(np.int64)
+
+
+def _x_pixels(x: ArrayLike) -> NDArray:
     """Return positions from 0 to 1 as pixels from the left."""
-    return (WIDTH * np.asarray(x)).tolist()
+    return WIDTH * np.asarray(x)
 
 
-def _y_pixels(y: ArrayLike) -> list:
+def _y_pixels(y: ArrayLike) -> NDArray:
     """Return heights from 0 to 1 as pixels from the top."""
-    return (_HEIGHT - (_HEIGHT - _TOP_MARGIN) * np.asarray(y)).tolist()
+    return _HEIGHT - (_HEIGHT - _TOP_MARGIN) * np.asarray(y)

@@ -1,8 +1,6 @@
-"""The figure with a short stretch of sorted traces, beside a map of the units on the probe."""
+"""The chart with a short stretch of sorted traces, beside a map of the units on the probe."""
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._io.recording import Recording
@@ -11,6 +9,7 @@ from .._sorter.paper import WINDOW_MS
 from .._sorter.preprocess.filters import Bandpass
 from .._sorter.quality.metrics import places
 from .._sorter.results.spikes import SortedSpikes, plane_positions
+from .chart import BELOW, LEFT, RIGHT, Chart, Plot, limits_of, unit_colour
 
 _STRETCH_S = 0.2
 _MAX_TRACES = 4
@@ -19,9 +18,17 @@ _N_LABEL_ROWS = 3  # successive spikes' numbers take turns in these, so as not t
 _MAX_NUMBERED_UNITS = 60
 _MAX_LARGE_SITES = 64  # a probe with more is drawn with small markers
 
+# The layout, in points.
+_HEIGHT = 331
+_TOP = 20
+_TRACES_ROWS = (_TOP, 220)
+_SLOWNESS_ROWS = (230, _HEIGHT - BELOW)
+_TRACES_COLUMNS = (LEFT, 540)
+_PROBE_COLUMNS = (590, RIGHT)
 
-def traces_and_probe(sorting: SortedSpikes, recording: Recording) -> Figure:
-    """Draw the traces around the busiest channel, over its slowness, and the probe beside them."""
+
+def traces_and_probe(sorting: SortedSpikes, recording: Recording) -> str:
+    """Draw the traces around the busiest channel, its slowness and the probe, as SVG."""
     positions = plane_positions(sorting)
     if positions is None:  # then the channels are put in a line
         positions = np.column_stack([np.zeros(recording.n_channels), range(recording.n_channels)])
@@ -37,16 +44,13 @@ def traces_and_probe(sorting: SortedSpikes, recording: Recording) -> Figure:
     start = max(int(spike_times[len(spike_times) // 2]) - length // 2, 0)
     traces = _filtered(sorting, recording.read(start, start + length)[:, channels])
 
-    figure = Figure((10, 4.6), layout="constrained")
-    axes = figure.subplot_mosaic(
-        [["traces", "probe"], ["slowness", "probe"]], height_ratios=[3, 1], width_ratios=[4, 1]
-    )
-    _draw_traces(axes["traces"], sorting, traces, channels, start)
+    seconds = (start + np.arange(len(traces))) / sorting.sampling_rate
+    chart = Chart(_HEIGHT)
+    _draw_traces(chart, sorting, traces, channels, start)
     column = channels.index(busiest) if busiest in channels else 0
-    _draw_slowness(axes["slowness"], traces[:, column], start, sorting.sampling_rate)
-    axes["slowness"].set(ylabel=f"slowness, ch. {channels[column]}", xlim=axes["traces"].get_xlim())
-    _draw_probe(axes["probe"], sorting, positions)
-    return figure
+    _draw_slowness(chart, traces[:, column], seconds, sorting.sampling_rate, channels[column])
+    _draw_probe(chart, sorting, positions)
+    return chart.svg()
 
 
 def _filtered(sorting: SortedSpikes, raw: NDArray) -> NDArray:
@@ -62,7 +66,7 @@ def _filtered(sorting: SortedSpikes, raw: NDArray) -> NDArray:
 
 
 def _draw_traces(
-    axes: Axes, sorting: SortedSpikes, traces: NDArray, channels: list[int], start: int
+    chart: Chart, sorting: SortedSpikes, traces: NDArray, channels: list[int], start: int
 ) -> None:
     """Draw traces (samples, channels) that begin at sample `start`, and mark their spikes."""
     gains, gain_unit = sorting._source.scales(sorting._n_channels)
@@ -71,7 +75,10 @@ def _draw_traces(
     offsets = -spacing * np.arange(len(channels))
     stacked = traces + offsets
     seconds = (start + np.arange(len(traces))) / sorting.sampling_rate
-    axes.plot(seconds, stacked, color="0.55", linewidth=0.5)
+    y_limits = offsets[-1] - 0.9 * spacing, 1.1 * spacing
+    plot = Plot(chart, _TRACES_ROWS, limits_of(seconds, margin=0), y_limits, _TRACES_COLUMNS)
+    for trace in stacked.T:
+        plot.line(seconds, trace, "#8c8c8c", 0.5)
 
     n_before = round(_HIGHLIGHT_MS / 3 * sorting.sampling_rate / 1000)
     spikes = np.arange(*np.searchsorted(sorting.times, [start, start + len(traces)]))
@@ -82,59 +89,57 @@ def _draw_traces(
         window = slice(max(peak - n_before, 0), peak + 2 * n_before)
         if unit < 0:
             column = channels.index(sorting.channels[spike])
-            axes.plot(seconds[window], stacked[window, column], color="k", linewidth=0.8)
+            plot.line(seconds[window], stacked[window, column], "#000", 0.8)
             continue
-        colour = f"C{unit}"
-        axes.plot(seconds[window], stacked[window], color=colour, linewidth=1)
-        height = 0.95 - 0.04 * (count % _N_LABEL_ROWS)  # as a fraction of the axes'
-        style = {"color": colour, "ha": "center", "fontsize": 8}
-        axes.text(seconds[peak], height, str(unit), style, transform=axes.get_xaxis_transform())
-    axes.set(
-        yticks=offsets,
-        yticklabels=channels,
-        ylabel=f"channel ({spacing:.4g}{gain_unit} apart)",
-        xlim=seconds[[0, -1]],
-        ylim=(offsets[-1] - 0.9 * spacing, 1.1 * spacing),
-    )
-    axes.tick_params(labelbottom=False)
+        for trace in stacked[window].T:
+            plot.line(seconds[window], trace, unit_colour(unit), 1)
+        x, top = plot.place(seconds[peak], y_limits[1])
+        baseline = top + 10 + 8 * (count % _N_LABEL_ROWS)
+        chart.text(x, baseline, str(unit), colour=unit_colour(unit), size=8)
+    plot.x_axis(None)
+    ticks = dict(zip(offsets, map(str, channels), strict=True))
+    plot.y_axis(f"channel ({spacing:.4g}{gain_unit} apart)", ticks)
 
 
-def _draw_slowness(axes: Axes, trace: NDArray, start: int, sampling_rate: float) -> None:
-    """Draw the slowness in a sliding window of a trace (samples,) that begins at sample `start`.
+def _draw_slowness(
+    chart: Chart, trace: NDArray, seconds: NDArray, sampling_rate: float, channel: int
+) -> None:
+    """Draw the slowness in a sliding window of a channel's trace (samples,) at these `seconds`.
 
     Slowness is the variance of the trace's differences over its own variance. The paper's method
     detects spikes where it is low.
     """
     window = min(round(WINDOW_MS * sampling_rate / 1000), len(trace))
     slowness = sliding_slowness(trace, window)
-    seconds = (start + window // 2 + np.arange(len(slowness))) / sampling_rate
-    axes.plot(seconds, slowness, color="0.3", linewidth=0.8)
-    axes.set(xlabel="seconds", ylim=(0, None))
+    top = limits_of(np.append([0], slowness))[1]
+    plot = Plot(chart, _SLOWNESS_ROWS, limits_of(seconds, margin=0), (0, top), _TRACES_COLUMNS)
+    plot.line(seconds[window // 2 :][: len(slowness)], slowness, "#4d4d4d", 0.8)
+    plot.x_axis("seconds")
+    plot.y_axis(f"slowness, ch. {channel}")
 
 
-def _draw_probe(axes: Axes, sorting: SortedSpikes, positions: NDArray) -> None:
+def _draw_probe(chart: Chart, sorting: SortedSpikes, positions: NDArray) -> None:
     """Draw the channels at `positions` (channels, 2), excluded ones as crosses, and the units."""
+    x, y = positions.T
+    rows = _TOP, _HEIGHT - BELOW
+    plot = Plot(chart, rows, limits_of(x, margin=0.3), limits_of(y, margin=0.08), _PROBE_COLUMNS)
     is_excluded = np.isin(np.arange(len(positions)), list(sorting.excluded_channels))
-    site_size = 9 if len(positions) <= _MAX_LARGE_SITES else 2
-    axes.plot(*positions[~is_excluded].T, "s", color="0.85", markersize=site_size)
-    axes.plot(*positions[is_excluded].T, "x", color="C3")
+    site_size = 10 if len(positions) <= _MAX_LARGE_SITES else 3
+    plot.dots(x[~is_excluded], y[~is_excluded], "#d9d9d9", site_size, "square")
+    plot.crosses(x[is_excluded], y[is_excluded])
 
     means, mean_channels = sorting._waveforms  # (units, times, width) and (units, width)
     centres = places(np.abs(means).max(axis=1, initial=0), positions[mean_channels])
-    colours = [f"C{unit}" for unit in range(len(centres))]
     is_numbered = len(centres) <= _MAX_NUMBERED_UNITS
-    axes.scatter(
-        centres[:, 0], centres[:, 1], s=30 if is_numbered else 5, c=colours or None, zorder=3
-    )
+    for unit, (unit_x, unit_y) in enumerate(centres):
+        plot.dots([unit_x], [unit_y], unit_colour(unit), 6.5 if is_numbered else 3.2)
     if is_numbered:
-        for unit, (centre, colour) in enumerate(zip(centres, colours, strict=True)):
-            label = axes.annotate(
-                str(unit), centre, (5, 3), textcoords="offset points", color=colour, fontsize=9
-            )
-            label.set_in_layout(False)  # it lies within the margins, and measuring it is slow
-    axes.margins(0.3, 0.08)
+        for unit, centre in enumerate(centres):
+            left, baseline = plot.place(*centre)
+            chart.text(left + 5, baseline - 3, str(unit), "start", colour=unit_colour(unit), size=9)
+    chart.text(sum(_PROBE_COLUMNS) / 2, _TOP - 6, "units", size=12)
     if sorting.parameters["channel_positions"] is None:
-        axes.set(title="units", xticks=[], ylabel="channel (no positions given)")
-        axes.locator_params("y", integer=True, min_n_ticks=1)
+        plot.y_axis("channel (no positions given)", is_whole=True)
     else:
-        axes.set(title="units", xlabel="µm")
+        plot.x_axis("µm")
+        plot.y_axis("")

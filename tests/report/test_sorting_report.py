@@ -192,9 +192,7 @@ def test_the_background_rate_is_by_channel_and_over_the_time_not_blanked(sorting
     half_blanked = sorting.units["channel"][3]
     live[half_blanked] //= 2
     edited = replace(sorting, labels=labels, _curation=replace(sorting._curation, live=live))
-    background, in_units = (
-        axes.patches[0].get_data().values for axes in background_rates(edited).axes
-    )
+    background, in_units = background_rates(edited)
     for channel in range(16):
         seconds = 5 if channel == half_blanked else 10
         is_here = sorting.channels == channel
