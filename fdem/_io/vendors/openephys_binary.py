@@ -136,7 +136,7 @@ def _open(files: list[_File], ending: str) -> Recording:
         lengths = [part.shape[0] for part in parts]
         read = partial(read_events, file.recording / _STRUCTURE, file.info, firsts, lengths)
         lines.append(LineSource(read).shifted(n_samples))
-        synchronised = _synchronise(clock, file.folder, firsts, lengths, rate)
+        synchronised = _synchronise(file.folder, firsts, lengths, rate)
         correct = partial(_with_losses, clock, file, firsts, lengths)
         clocks.append(synchronised or DeferredClock(clock, correct))
         segments += parts
@@ -182,9 +182,7 @@ def _cut_by_numbers(whole: Segment, folder: Path, rate: float) -> tuple[list[Seg
     )
 
 
-def _synchronise(
-    clock: Clock, folder: Path, firsts: list[int], lengths: list[int], rate: float
-) -> Clock | None:
+def _synchronise(folder: Path, firsts: list[int], lengths: list[int], rate: float) -> Clock | None:
     """Return the clock on the main stream's time, or None without synchronised stamps to go by.
 
     The segments have these `lengths`, and start at the sample numbers `firsts`.
