@@ -12,8 +12,8 @@ from the nearest state, so a familiar window has about 1.
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from .chain import viterbi
 from .features import Describer
@@ -114,8 +114,8 @@ class Detector(NamedTuple):
         for column, (rows, distances) in enumerate(zip(members, held_out, strict=True)):
             all_distances[rows, column] = distances
         novelty = all_distances.min(axis=1)
-        size = 2 * round(Novelty.change_votes) + 1
-        lasting = np.concatenate([median_filter(novelty[rows], size) for rows in members])
+        half_width = round(Novelty.change_votes)
+        lasting = np.concatenate([_running_median(novelty[rows], half_width) for rows in members])
         limit = Novelty.limit_factor * max(np.quantile(lasting, Novelty.limit_quantile), 1)
         return detector._replace(limit=np.array(limit)), novelty
 
@@ -183,6 +183,15 @@ def _inner_windows(is_member: NDArray) -> NDArray:
     padded = np.pad(is_member, HOPS // 2, mode="edge")
     is_inner = is_member & padded[HOPS:] & padded[:-HOPS]
     return np.flatnonzero(is_inner if 2 * is_inner.sum() > is_member.sum() else is_member)
+
+
+def _running_median(values: NDArray, half_width: int) -> NDArray:
+    """Return the median of each value and `half_width` more on each side, mirrored at the ends.
+
+    In SciPy 1.15, `median_filter` writes outside an array that is shorter than its window.
+    """
+    padded = np.pad(values, half_width, mode="symmetric")
+    return np.median(sliding_window_view(padded, 2 * half_width + 1), axis=1)
 
 
 def _distances(x: NDArray, mean: NDArray, whitener: NDArray) -> NDArray:

@@ -7,6 +7,7 @@ from rhythms import LENGTHS, ORDER, RATE, assert_right, quietly, rhythms
 from sklearn.metrics import roc_auc_score
 
 import fdem
+from fdem._states.novelty import _running_median
 
 pytestmark = quietly
 TRUTH = np.repeat(ORDER, LENGTHS)
@@ -113,3 +114,11 @@ def test_an_unseen_fault_of_a_real_bearing(data):
     labels = states.apply(np.append(second, run("Inner", "100"))).per_sample()
     assert np.mean(labels[: len(second)] < 0) < 0.02
     assert np.mean(labels[len(second) :] < 0) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("values", "medians"),
+    [([3], [3]), ([1, 2], [2, 1]), ([1, 1, 9, 9, 1, 1, 5, 5, 5], [1, 1, 1, 1, 5, 5, 5, 5, 5])],
+)
+def test_the_running_median_takes_a_state_with_fewer_windows_than_it_spans(values, medians):
+    assert _running_median(np.array(values, float), half_width=2).tolist() == medians
