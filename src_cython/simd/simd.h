@@ -143,7 +143,27 @@ INLINE int all_at_most(vec a, vec b) {
             rows[i] = SHUFFLE(a, b, LOW, s);                 \
             rows[(i + s) % LANES] = SHUFFLE(a, b, HIGH, s);  \
         }
-INLINE void transpose(vec *rows) { SWAP_BLOCKS(8) SWAP_BLOCKS(4) SWAP_BLOCKS(2) SWAP_BLOCKS(1) }
+#if REAL_BITS == 32
+/* No one instruction swaps blocks of 1 float. So each square of 4 is transposed by interleaving
+ * its rows twice, which takes one instruction for each vector. */
+#define ZIPPED(i, s) ((i) / 4 * 4 + (s) + (i) % 4 / 2 + (i) % 2 * LANES)
+INLINE void zip_rows(vec *rows) {
+    vec a = rows[0], b = rows[1], c = rows[2], d = rows[3];
+    rows[0] = SHUFFLE(a, c, ZIPPED, 0);
+    rows[1] = SHUFFLE(a, c, ZIPPED, 2);
+    rows[2] = SHUFFLE(b, d, ZIPPED, 0);
+    rows[3] = SHUFFLE(b, d, ZIPPED, 2);
+}
+INLINE void transpose(vec *rows) {
+    SWAP_BLOCKS(8) SWAP_BLOCKS(4)
+    UNROLLED for (int i = 0; i < LANES; i += 4) {
+        zip_rows(rows + i);
+        zip_rows(rows + i);
+    }
+}
+#else
+INLINE void transpose(vec *rows) { SWAP_BLOCKS(4) SWAP_BLOCKS(2) SWAP_BLOCKS(1) }
+#endif
 
 /* The lane_sum of each of LANES vectors, which are spent: the same swaps, adding as they go. */
 #define ADD_BLOCKS(s)                                             \
