@@ -26,7 +26,7 @@ def rows_of_numbers(columns: Sequence[NDArray], separator: str) -> str | None:
             return None
         places += [*characters, np.full(len(column), ord(separator), np.uint8)]
     places[-1][:] = ord("\n")
-    text = np.array(places).T.ravel()
+    text = np.array([place for place in places if place.any()]).T.ravel()
     return text[text != 0].tobytes().decode("ascii")
 
 

@@ -167,9 +167,7 @@ def _write_text(path: Path, text: Iterable[str]) -> None:
         file.writelines(text)
 
 
-def csv_file(
-    columns: Mapping[str, Sequence | NDArray], separator: str = ",", n_threads: int | None = 1
-) -> Iterator[str]:
+def csv_file(columns: Mapping[str, Sequence | NDArray], separator: str = ",") -> Iterator[str]:
     """Yield a table as blocks of CSV text, with text cells protected from use as formulas."""
     texts = [columns, *(column for column in columns.values() if _is_text(column))]
     # Before Python 3.13, the writer quotes a carriage return only if its own lines end with one.
@@ -197,6 +195,23 @@ def csv_file(
 
     yield lines([map(inert_text, columns)])
     n_rows = len(next(iter(columns.values())))
+    yield from map(block_of, spans(n_rows, _ROWS_PER_BLOCK))
+
+
+def long_csv_file(
+    columns_in: Callable[[slice], Mapping[str, NDArray]], n_rows: int, n_threads: int | None
+) -> Iterator[str]:
+    """Yield a table of numbers as `csv_file` does, making its blocks on several threads.
+
+    `columns_in` returns the columns of some rows, so that no whole column need be in memory.
+    """
+
+    def block_of(rows: slice) -> str:
+        """Return these rows of the table as CSV text."""
+        _header, text = csv_file(columns_in(rows))
+        return text
+
+    yield from csv_file(columns_in(slice(0)))  # the header alone
     with Threads(n_threads) as threads:
         yield from threads.stream(block_of, spans(n_rows, _ROWS_PER_BLOCK))
 

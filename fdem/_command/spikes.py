@@ -24,7 +24,7 @@ from .._sorter.results.spikes import SortedSpikes, Spikes
 from .._sorter.run import checked_inputs, run_apply, run_detection, run_sort
 from .._storage.leftovers import EXPORT_NAMES
 from .info import named_recording
-from .output import REPORT, Output, csv_file
+from .output import REPORT, Output, csv_file, long_csv_file
 from .scheduler import client_of
 from .terminal import progress_bar, summary
 
@@ -158,7 +158,9 @@ def write_spikes(
         tables["units.csv"] = csv_file({"unit": np.arange(len(result.units)), **figures})
     if result._events:
         tables["events.csv"] = csv_file(_event_columns(result, result._events, clock))
-    tables["spikes.csv"] = csv_file(_spike_columns(result, clock), n_threads=n_threads)
+    tables["spikes.csv"] = long_csv_file(
+        partial(_spike_columns, result, clock), len(result), n_threads
+    )
     output.save(result._to_saved(), tables, n_threads)
     if title and isinstance(result, SortedSpikes):
         output.add_report(partial(report_of, title, result, recording, n_threads))
@@ -170,19 +172,19 @@ def _time_columns(result: Spikes, samples: NDArray) -> dict[str, NDArray]:
     return {"sample": in_whole, "time_s": (in_whole / result.sampling_rate).round(6)}
 
 
-def _spike_columns(result: Spikes, clock: Clock) -> dict[str, NDArray]:
-    """Return the columns of spikes.csv, which has a row for each spike."""
-    columns = _time_columns(result, result.times)
+def _spike_columns(result: Spikes, clock: Clock, rows: slice) -> dict[str, NDArray]:
+    """Return the columns of some rows of spikes.csv, which has a row for each spike."""
+    columns = _time_columns(result, result.times[rows])
     if isinstance(result, SortedSpikes):
-        columns["unit"] = result.labels
-    columns["channel"] = result.channels
+        columns["unit"] = result.labels[rows]
+    columns["channel"] = result.channels[rows]
     part = result._source.part
     segment_starts = np.array(part["segment_starts"] if part else result.segment_starts)
     if len(segment_starts) > 1:
         segments = np.searchsorted(segment_starts, columns["sample"], "right") - 1
         columns["segment"] = segments
         columns["segment_sample"] = columns["sample"] - segment_starts[segments]
-    columns["clock_s"] = clock.seconds_at(result.times).round(6)
+    columns["clock_s"] = clock.seconds_at(result.times[rows]).round(6)
     return columns
 
 

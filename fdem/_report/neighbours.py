@@ -40,13 +40,15 @@ class Comparisons(NamedTuple):
 def compare_units(
     sorting: SortedSpikes,
     recording: Recording | None,
+    by_unit: list[NDArray],
     most_similar: list[tuple[int, float] | None],
-    n_threads: int | None,
+    threads: Threads,
 ) -> Comparisons:
     """Find each unit's nearest unit, and read the spikes that are drawn of both.
 
-    `most_similar` has, for each unit, the one with the most similar mean waveform and their cosine,
-    or None. That is its neighbour, unless the sort tested it against another.
+    `by_unit` has the indices of each unit's spikes. `most_similar` has, for each unit, the one with
+    the most similar mean waveform and their cosine, or None. That is its neighbour, unless the sort
+    tested it against another.
     """
     tested = sorting._report_data.valleys or UnitValleys.of([])
     neighbours, untested_pairs = [], []
@@ -63,8 +65,7 @@ def compare_units(
     windows = SpikeWindows(sorting)
     for_dialog = [SpikeRequest(unit, unit, **_DIALOG_SAMPLE) for unit in range(len(neighbours))]
     for_valleys = [request for pair in untested_pairs for request in pair]
-    with Threads(n_threads) as threads:
-        spikes = windows.read(recording, for_dialog + for_valleys, threads)
+    spikes = windows.read(recording, by_unit, for_dialog + for_valleys, threads)
     untested = _valleys_from_traces(sorting, untested_pairs, spikes, windows.channels)
     single_spikes = [spikes[request] for request in for_dialog]
     return Comparisons(neighbours, tested, untested, windows, single_spikes)

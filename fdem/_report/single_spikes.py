@@ -57,17 +57,21 @@ class SpikeWindows:
         self.duration_ms = n_samples / samples_per_ms
 
     def read(
-        self, recording: Recording | None, requests: list[SpikeRequest], threads: Threads
+        self,
+        recording: Recording | None,
+        by_unit: list[NDArray],
+        requests: list[SpikeRequest],
+        threads: Threads,
     ) -> dict[SpikeRequest, NDArray]:
         """Return the filtered spikes (spikes, n_points, n_channels) that each request asks for.
 
         They are spread over the `recording`, and read in one pass. Without it, there are none.
+        `by_unit` has the indices of each unit's spikes.
         """
         no_spikes = np.empty((0, *self.means.shape[1:]), np.float32)
         if recording is None:
             return dict.fromkeys(requests, no_spikes)
         cutter = Cutter(self._sorting, recording)
-        by_unit = indices_by_label(self._sorting.labels, len(self.channels))
         time_factor = _VALUES_PER_SECOND / (recording.n_channels * recording.sampling_rate)
         chosen = [
             cutter.choose(by_unit[request.unit], request.max_spikes, time_factor * request.seconds)

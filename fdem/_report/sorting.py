@@ -7,8 +7,10 @@ import numpy as np
 
 from .._checks import listing
 from .._io.recording import Recording
+from .._sorter.core.indexing import indices_by_label
 from .._sorter.curate.suggestions import most_similar, suggested_merges
 from .._sorter.results.spikes import SortedSpikes
+from .._threads import Threads
 from .curating import curation_bar, merge_suggestions
 from .drift import drift_map, drift_summary
 from .neighbours import compare_units, without_clear_valleys
@@ -81,10 +83,13 @@ def _units(
     if len(sorting.units) == 0:
         return
     similar = most_similar(sorting)
-    comparisons = compare_units(sorting, recording, similar, n_threads)
-    suggestions = suggested_merges(sorting, similar)
+    with Threads(n_threads) as threads:
+        by_unit = indices_by_label(sorting.labels, len(sorting.units), threads)
+        trains = threads.map(sorting.times.take, by_unit)
+        comparisons = compare_units(sorting, recording, by_unit, similar, threads)
+    suggestions = suggested_merges(sorting, similar, trains)
     suggestions = without_clear_valleys(suggestions, sorting, comparisons.untested, similar)
-    panels = UnitPanels(sorting, comparisons)
+    panels = UnitPanels(sorting, by_unit, trains, comparisons)
     yield (
         "<p>To curate, tick your decisions and save them. Then run "
         "<code>fdem curate FOLDER --from curation.json --out NEW_FOLDER</code></p>"

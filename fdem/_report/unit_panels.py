@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._sorter.config import NEURON
-from .._sorter.core.indexing import indices_by_label, pairs_within
+from .._sorter.core.indexing import pairs_within
 from .._sorter.results.spikes import SortedSpikes, plane_positions
 from .neighbours import Comparisons
 from .svg import Panel, empty_panel, unit_link
@@ -44,13 +44,23 @@ class UnitPanels:
         The title of each plot of a unit, as plain text.
     """
 
-    def __init__(self, sorting: SortedSpikes, comparisons: Comparisons) -> None:
-        """Prepare to draw these units, each beside its neighbour in `comparisons`."""
+    def __init__(
+        self,
+        sorting: SortedSpikes,
+        by_unit: list[NDArray],
+        trains: list[NDArray],
+        comparisons: Comparisons,
+    ) -> None:
+        """Prepare to draw these units, each beside its neighbour in `comparisons`.
+
+        `by_unit` has the indices of each unit's spikes, and `trains` their times in samples.
+        """
         self._sorting = sorting
         self._comparisons = comparisons
         self._samples_per_ms = sorting.sampling_rate / 1000
         self._duration_ms = sorting.n_samples / self._samples_per_ms
-        self._spike_indices = indices_by_label(sorting.labels, len(sorting.units))
+        self._spike_indices = by_unit
+        self._trains = trains
         self._positions = plane_positions(sorting)
         self._gains, self._gain_unit = sorting._source.scales(sorting._n_channels)
         self._event_lines = dict(list((sorting._events or {}).items())[:_MAX_EVENT_LINES])
@@ -112,7 +122,7 @@ class UnitPanels:
 
     def _times_ms(self, unit: int) -> NDArray:
         """Return the rising times of a unit's spikes, in milliseconds."""
-        return self._sorting.times[self._spike_indices[unit]] / self._samples_per_ms
+        return self._trains[unit] / self._samples_per_ms
 
     def _waveforms(self, *units: int) -> str:
         """Plot the mean waveforms of one or two units, on the channels around the first's peak."""
@@ -173,7 +183,7 @@ class UnitPanels:
 
         A dashed line marks the level of independent firing, and a red band the refractory period.
         """
-        triggers = _thinned(self._times_ms(unit), _MAX_TRIGGERS)
+        triggers = _thinned(self._trains[unit], _MAX_TRIGGERS) / self._samples_per_ms
         times = self._times_ms(other)
         trigger_indices, spike_indices = pairs_within(triggers, times, -_MAX_LAG_MS, _MAX_LAG_MS)
         lags = times[spike_indices] - triggers[trigger_indices]

@@ -70,7 +70,9 @@ def _sort_whitened(
     whole = _sort_by_plan(plan, cleaned.noise, geometry, options, runner)
 
     # A jump that registration missed shows only now, as many units that end at one moment.
-    turnover = turnover_of(whole.spikes, whole.n_units) if options.follows_motion else None
+    if not options.follows_motion:
+        return whole
+    turnover = turnover_of(whole.spikes, whole.n_units, runner.threads)
     if turnover is None:
         return whole
     in_epochs = _sort_epochs(whitened, [turnover.sample], cleaned.noise, geometry, options, runner)
@@ -110,7 +112,9 @@ def _sort_by_plan(
     runner.begin("judging the units")
     matcher = median_matcher(bank)
     isolation = Isolation(matcher, matched)
-    unit_map, waveforms, notes = find_units(matcher, matched, isolation, noise, geometry, options)
+    unit_map, waveforms, notes = find_units(
+        matcher, matched, isolation, noise, geometry, options, runner.threads
+    )
     outcome = _label_and_judge(isolation, matched, unit_map, waveforms, geometry, runner)
     return outcome.with_notes(before=[*plan.notes, *notes])
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fdem._command.csv_digits import rows_of_numbers
-from fdem._command.output import csv_file
+from fdem._command.output import csv_file, long_csv_file
 from fdem._storage.archive import Saved, write
 
 
@@ -36,7 +36,12 @@ def test_other_floats_keep_all_their_digits(value, text):
 def test_a_table_of_several_blocks_is_the_same_on_threads():
     samples = np.arange(140_000)
     columns = {"sample": samples, "time_s": (samples / 30_000).round(6)}
-    lines = "".join(csv_file(columns, n_threads=3)).splitlines()
+
+    def columns_in(rows):
+        return {name: column[rows] for name, column in columns.items()}
+
+    assert "".join(long_csv_file(columns_in, 0, 3)) == "sample,time_s\n"
+    lines = "".join(long_csv_file(columns_in, len(samples), 3)).splitlines()
     assert lines[:3] == ["sample,time_s", "0,0", "1,3.3e-05"]
     assert_array_equal(np.loadtxt(lines[1:], delimiter=",").T, list(columns.values()))
 

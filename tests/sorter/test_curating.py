@@ -120,7 +120,8 @@ def test_halves_of_one_cell_are_not_good_and_are_suggested_for_a_merge(sorting, 
     curated = sorting.curate(curation(sorting, splits=[{"unit_id": 2, "indices": [half]}]))
     assert (curated.units["verdict"] == "good").tolist() == [True, True, False, False, True]
     assert (curated.units["expected_accuracy"][2:4] < 0.7).all()
-    (found,) = suggested_merges(curated, most_similar(curated))
+    trains = [curated.times[curated.labels == unit] for unit in range(len(curated.units))]
+    (found,) = suggested_merges(curated, most_similar(curated), trains)
     assert found.units == (2, 3) and ("while the other" in found.evidence) == (by == "time")
     whole = curated.curate(curation(curated, merges=[[2, 3]]))
     assert whole.units["verdict"][2] == "good" and whole.units["expected_accuracy"][2] > 0.9

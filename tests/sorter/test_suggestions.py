@@ -9,7 +9,8 @@ from fdem._sorter.curate.suggestions import most_similar, suggested_merges
 
 def suggested(sorting):
     similar = most_similar(sorting)
-    return [suggestion.units for suggestion in suggested_merges(sorting, similar)]
+    trains = [sorting.times[sorting.labels == unit] for unit in range(len(sorting.units))]
+    return [suggestion.units for suggestion in suggested_merges(sorting, similar, trains)]
 
 
 def test_no_merge_is_suggested_across_a_clear_valley():

@@ -5,6 +5,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._threads import Threads, spans
+
+_LABELS_PER_BATCH = 1 << 17  # so that a batch is sorted within the cache
+
 
 def pairs_within(
     times: NDArray, others: NDArray, low: float, high: float
@@ -33,12 +37,26 @@ def total_by_label(labels: NDArray, n_labels: int, weights: NDArray | None = Non
     return np.bincount(labels + 1, weights, n_labels + 1)[1:]
 
 
-def indices_by_label(labels: NDArray, n_labels: int) -> list[NDArray]:
+def indices_by_label(
+    labels: NDArray, n_labels: int, threads: Threads | None = None
+) -> list[NDArray]:
     """Return, for each label from 0 to n_labels - 1, the rising indices that have it."""
+    if len(labels) <= _LABELS_PER_BATCH:
+        return _grouped(labels, n_labels, 0)
+    by_batch = (threads or Threads(1)).map(
+        lambda batch: _grouped(labels[batch], n_labels, batch.start),
+        spans(len(labels), _LABELS_PER_BATCH),
+    )
+    return [np.concatenate(pieces) for pieces in zip(*by_batch, strict=True)]
+
+
+def _grouped(labels: NDArray, n_labels: int, first: int) -> list[NDArray]:
+    """Return `indices_by_label` for labels whose indices count from `first`."""
     if n_labels < np.iinfo(np.int16).max:  # NumPy sorts 16 bits by radix, several times as fast
         labels = labels.clip(-1, n_labels).astype(np.int16)
     order = np.argsort(labels, kind="stable")
     edges = np.searchsorted(labels, np.arange(n_labels + 1, dtype=labels.dtype), sorter=order)
+    order += first
     return [order[start:stop] for start, stop in pairwise(edges.tolist())]
 
 

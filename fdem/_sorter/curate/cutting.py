@@ -54,7 +54,10 @@ class Cutter:
         self._length = sorting._waveforms.values.shape[1]
         chunks = self._chunks = Chunks(recording)
         # Each chunk's place in an order whose every beginning is spread over the recording.
-        self._ranks = np.argsort([chunks.index(chunk) for chunk in chunks.interleaved()])
+        ranks = np.argsort([chunks.index(chunk) for chunk in chunks.interleaved()])
+        n_by_chunk = np.diff(np.searchsorted(self._times, chunks.starts), append=len(self._times))
+        # Each spike has the rank of its chunk, in few bits, which also sort faster.
+        self._ranks = ranks.astype(np.min_scalar_type(len(chunks))).repeat(n_by_chunk)
 
     def choose(self, spikes: NDArray, max_spikes: int, within_s: float = np.inf) -> NDArray:
         """Return up to `max_spikes` of these spike indices, spread over the recording.
@@ -62,9 +65,10 @@ class Cutter:
         Every call prefers the same chunks, so that few are read. Only the first `within_s`
         seconds of them are used, unless that leaves fewer than two spikes.
         """
-        ranks = self._ranks[self._chunks.index_at(self._times[spikes])]
+        ranks = self._ranks[spikes]
         order = np.argsort(ranks, kind="stable")[:max_spikes]
-        seconds = ranks[order] * self._chunks[0].length / self._traces.recording.sampling_rate
+        samples = ranks[order].astype(np.int64) * self._chunks[0].length
+        seconds = samples / self._traces.recording.sampling_rate
         return np.sort(spikes[order[: max(np.sum(seconds <= within_s), 2)]])
 
     @property

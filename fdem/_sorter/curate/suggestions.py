@@ -49,14 +49,14 @@ def most_similar(sorting: SortedSpikes) -> list[tuple[int, float] | None]:
 
 
 def suggested_merges(
-    sorting: SortedSpikes, similar: list[tuple[int, float] | None]
+    sorting: SortedSpikes, similar: list[tuple[int, float] | None], trains: list[NDArray]
 ) -> list[Suggestion]:
     """Return the merges to suggest, most similar first. `similar` is from `most_similar`.
 
-    No merge is suggested across a clear valley between the two units' spikes.
+    `trains` has each unit's spike times. No merge is suggested across a clear valley between the
+    two units' spikes.
     """
     units = sorting.units
-    trains = [sorting.times[indices] for indices in indices_by_label(sorting.labels, len(units))]
     edges = presence_bins(sorting.n_samples, sorting.sampling_rate, sorting.blanked)[0]
     is_cell = ~np.isin(units["verdict"], ["noise", "absent"])
     valleys = sorting._report_data.valleys

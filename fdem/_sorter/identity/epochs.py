@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..._io.recording import Recording
 from ..._io.segments import select_samples
 from ..._notes import Note
+from ..._threads import Threads
 from ..config import EPOCHS
 from ..core.chunks import Chunks
 from ..core.geometry import Probe
@@ -205,15 +206,16 @@ class Turnover(NamedTuple):
         return Note("units_not_linked", text, "warning")
 
 
-def turnover_of(spikes: SpikeTable, n_units: int) -> Turnover | None:
+def turnover_of(spikes: SpikeTable, n_units: int, threads: Threads) -> Turnover | None:
     """Return the moment at which the most units are replaced by others, or None if few are."""
-    trains = [spikes.times[indices] for indices in indices_by_label(spikes.labels, n_units)]
+    trains = threads.map(spikes.times.take, indices_by_label(spikes.labels, n_units, threads))
     trains = [train for train in trains if len(train) >= EPOCHS.turnover_spikes]
     if len(trains) < 2 * EPOCHS.turnover_units:
         return None
 
     # Quantiles ignore a few wrong spikes, and the slack allows for the wait for a next spike.
-    starts, ends = np.array([np.quantile(train, EPOCHS.turnover_quantiles) for train in trains]).T
+    quantiles = threads.map(lambda train: np.quantile(train, EPOCHS.turnover_quantiles), trains)
+    starts, ends = np.array(quantiles).T
     slack = EPOCHS.turnover_slack * (ends - starts)
     first, last = spikes.times[[0, -1]]
     moments = ends[:, None]  # each unit's end is tried, and is a row of the two masks

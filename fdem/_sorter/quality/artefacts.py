@@ -23,8 +23,9 @@ def is_periodic(train: NDArray, per_ms: float) -> bool:
     if len(intervals) < ARTEFACTS.min_intervals:
         return False
     width = max(ARTEFACTS.periodic_jitter_ms * per_ms, 2)
-    together = n_within_next(intervals, width)
-    return bool(together.max() > ARTEFACTS.periodic_fraction * len(intervals))
+    # More than k sorted values lie within the width if one is that close to the k-th after it.
+    k = int(ARTEFACTS.periodic_fraction * len(intervals))
+    return bool(np.any(intervals[k:] - intervals[: len(intervals) - k] <= width))
 
 
 def is_periodic_artefact(train: NDArray, core: NDArray, snr: float, per_ms: float) -> bool:

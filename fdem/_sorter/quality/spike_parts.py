@@ -6,6 +6,7 @@ and never comes alone. Cells that one stimulus drives also keep a lag, but each 
 or some spikes of its own.
 """
 
+from functools import cache, partial
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -100,17 +101,21 @@ def _find_locks(
     In the first result, [v][u] says which of a sample of v's spikes are locked to u's. The second
     has the pieces of cells that keep a lag with some jitter; see `_is_exact_together`.
     """
+    per_ms = matcher.whitened.traces.per_ms
+    twins_of = cache(partial(_twins_of, matcher, means))
+    has_period = cache(lambda template: is_periodic(trains[template], per_ms))
     exact = {}
     jittered: set[tuple[int, int]] = set()
-    for (v, u), lag in _recurring_lags(trains, matcher.whitened.traces.per_ms).items():
+    for (v, u), lag in _recurring_lags(trains, per_ms).items():
         if groups[u] != groups[v]:
             continue
         is_locked = _locked_spikes(matcher, trains, means, v, u, lag)
-        if is_locked is None:
+        # A stimulus clock gives exact lags between anything that it drives.
+        if is_locked is None or has_period(u) or has_period(v):
             continue
         exact[v, u] = is_locked
-        v_twins = _twins_of(matcher, means, v)
-        u_twins = _twins_of(matcher, means, u)
+        v_twins = twins_of(v)
+        u_twins = twins_of(u)
         if not (u in v_twins or _is_exact_together(matcher, trains, means, v_twins, u_twins, lag)):
             jittered.update(product(v_twins, u_twins), product(u_twins, v_twins))
 
@@ -155,13 +160,14 @@ def _recurring_lags(trains: list[NDArray], per_ms: float) -> dict[tuple[int, int
     """
     reach = round(SPIKE_PARTS.max_lag_ms * per_ms)
     width = 2 * round(SPIKE_PARTS.half_width_ms * per_ms)
-    all_times = np.concatenate(trains)
+    screened_by_train = [thinned(train, SPIKE_PARTS.n_screened) for train in trains]
+    nearby = _spikes_near(trains, np.concatenate(screened_by_train), reach)
+    all_times = np.concatenate(nearby)
     order = np.argsort(all_times, kind="stable")
-    all_labels = np.repeat(np.arange(len(trains)), [len(train) for train in trains])[order]
+    all_labels = np.repeat(np.arange(len(trains)), [len(train) for train in nearby])[order]
     all_times = all_times[order]
     lags: dict[tuple[int, int], int] = {}
-    for v, train in enumerate(trains):
-        screened = thinned(train, SPIKE_PARTS.n_screened)
+    for v, screened in enumerate(screened_by_train):
         i, j = pairs_within(screened, all_times, -reach, reach)
         # One sorted key for the train and the lag brings together the neighbours that recur.
         keys = np.sort(4 * reach * all_labels[j] + 2 * reach + all_times[j] - screened[i])
@@ -175,13 +181,24 @@ def _recurring_lags(trains: list[NDArray], per_ms: float) -> dict[tuple[int, int
     return lags
 
 
+def _spikes_near(trains: list[NDArray], times: NDArray, reach: int) -> list[NDArray]:
+    """Return each train's spikes within `reach` samples of any of the times, and a few further off.
+
+    In a long recording those are a small part of all the spikes, and so are much quicker to sort.
+    """
+    first = min((train[0] for train in trains if len(train)), default=0) - reach
+    last = max((train[-1] for train in trains if len(train)), default=0) + reach
+    is_near = np.zeros((last - first) // reach + 1, bool)  # for each bin of `reach` samples
+    is_near[(times - first) // reach + np.array([[-1], [0], [1]])] = True
+    return [train[is_near[(train - first) // reach]] for train in trains]
+
+
 def _locked_spikes(
     matcher: Matcher, trains: list[NDArray], means: RawMeans, v: int, u: int, lag: int
 ) -> NDArray | None:
     """Return which of a sample of v's spikes have one of u `lag` samples later, as its parts would.
 
-    The result is None if the lag is not exact enough for that, or has another cause. Periodic
-    trains are left out, since a stimulus clock gives exact lags between anything that it drives.
+    The result is None if the lag is not exact enough for that, or is an interval of a burst.
     """
     per_ms = matcher.whitened.traces.per_ms
     half_width = round(SPIKE_PARTS.half_width_ms * per_ms)
@@ -191,8 +208,6 @@ def _locked_spikes(
         len(i) < SPIKE_PARTS.min_recurrences
         or not _is_exact(matcher, u, v, trains[u][j] - tested[i])
         or _is_next_spike(matcher, means, u, v, lag)
-        or is_periodic(trains[u], per_ms)
-        or is_periodic(trains[v], per_ms)
     ):
         return None
     return np.bincount(i, minlength=len(tested)) > 0
@@ -218,10 +233,14 @@ def _is_exact_together(
     cell into pieces by its lag, and each piece alone seems to have no jitter. The test is
     passed if neither pool mostly keeps the lag, since the two are then not such a pair of cells.
     """
-    v_train, u_train = (
-        np.sort(np.concatenate([trains[w] + means.times[w] - means.times[twins[0]] for w in twins]))
-        for twins in (twins_of_v, twins_of_u)
-    )
+
+    def pooled(twins: list[int]) -> NDArray:
+        """Return the twins' spikes as one train, aligned with those of the first."""
+        aligned = [trains[w] + (means.times[w] - means.times[twins[0]]) for w in twins]
+        return np.sort(np.concatenate(aligned), kind="stable")  # which only merges the trains
+
+    v_train = pooled(twins_of_v)
+    u_train = pooled(twins_of_u)
     half_width = round(SPIKE_PARTS.pooled_half_width_ms * matcher.whitened.traces.per_ms)
     i, j = pairs_within(v_train, u_train, lag - half_width, lag + half_width)
     paired_fraction = max(len(np.unique(i)) / len(v_train), len(np.unique(j)) / len(u_train))

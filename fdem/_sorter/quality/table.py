@@ -98,7 +98,7 @@ def unit_table(
     bins = metrics.presence_bins(n_samples, rate, spikes.conditions.blanked)
     errors_by_unit = np.broadcast_to(errors, len(units))
     fades_by_unit = np.broadcast_to(fades, len(units))
-    indices_by_unit = indices_by_label(spikes.labels, len(units))
+    indices_by_unit = indices_by_label(spikes.labels, len(units), threads)
     units["n_spikes"] = [len(indices) for indices in indices_by_unit]
 
     def judge(k: int) -> Reason:

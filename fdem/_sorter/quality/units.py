@@ -59,7 +59,7 @@ class UnitMap(NamedTuple):
         matches.keep(np.argsort(matches.times, kind="stable"))
         is_kept = ~self._is_duplicate(matches, bank.whitened.traces.per_ms, threads)
         matches.labels = np.append(self.numbers, [-1]).astype(np.int32)[matches.labels]
-        is_kept[self._untemplated_parts(matches, is_kept, bank)] = False
+        is_kept[self._untemplated_parts(matches, is_kept, bank, threads)] = False
         matches.keep(is_kept)
         matches.channels = matches.channels.astype(np.int64, copy=False)
         matches.labels = matches.labels.astype(np.int64, copy=False)
@@ -103,6 +103,7 @@ class UnitMap(NamedTuple):
             """Return the indices of the duplicates in a batch, and just after it."""
             stop = np.searchsorted(times, times[batch][-1] + period, side="right")
             units = numbers[templates[batch.start : stop]]
+            units = units.astype(np.min_scalar_type(-len(numbers)))  # few bits sort faster
             by_unit = batch.start + np.argsort(units, kind="stable")
             units = numbers[templates[by_unit]]
             sizes = np.abs(amplitudes[by_unit])
@@ -117,7 +118,7 @@ class UnitMap(NamedTuple):
         return is_duplicate
 
     def _untemplated_parts(
-        self, matches: MatchColumns, is_kept: NDArray, bank: TemplateBank
+        self, matches: MatchColumns, is_kept: NDArray, bank: TemplateBank, threads: Threads
     ) -> NDArray:
         """Return the rows of the unlabelled events that are only further parts of a unit's spikes.
 
@@ -125,19 +126,26 @@ class UnitMap(NamedTuple):
         duplicates. Only units that are known to have further parts are tested, on the channels that
         their templates cover.
         """
-        rows = [np.empty(0, np.intp)]
+        units = np.unique(self.numbers[(self.peaks == 0) & (self.numbers >= 0)]).tolist()
+        if not units:
+            return np.empty(0, np.intp)
         whitened = bank.whitened
-        for unit in np.unique(self.numbers[(self.peaks == 0) & (self.numbers >= 0)]).tolist():
+        unlabelled = np.flatnonzero(is_kept & (matches.labels < 0))
+        unlabelled_channels = matches.channels[unlabelled]
+
+        def parts_of(unit: int) -> NDArray:
+            """Return the rows of the events that are parts of this unit's spikes."""
             centres = bank.peak_channels[self.numbers == unit]
             is_covered = np.zeros(len(whitened.channels), bool)
             is_covered[whitened.channels[centres][whitened.in_group[centres]]] = True
-            events = np.flatnonzero(is_kept & (matches.labels < 0) & is_covered[matches.channels])
+            events = unlabelled[is_covered[unlabelled_channels]]
             train = matches.times[is_kept & (matches.labels == unit)]
             is_part = are_untemplated_parts(
                 train, matches.times[events], matches.channels[events], whitened.traces.per_ms
             )
-            rows.append(events[is_part])
-        return np.concatenate(rows)
+            return events[is_part]
+
+        return np.concatenate(threads.map(parts_of, units))
 
     def carried(self, old: TemplateBank, new: TemplateBank) -> "UnitMap":
         """Return the map for `new`, which has the templates of `old` with other footprints.
@@ -181,6 +189,7 @@ def find_units(
     noise: NDArray,
     geometry: Geometry,
     options: Options,
+    threads: Threads,
 ) -> tuple[UnitMap, Waveforms, list[Note]]:
     """Join each neuron's templates into a unit, and decide which are background instead.
 
@@ -191,12 +200,7 @@ def find_units(
     whitened = matcher.whitened
     recording = whitened.traces.recording
     n_templates = len(bank)
-    trains = []
-    is_distant = np.zeros(n_templates, bool)
-    for u, spikes in enumerate(indices_by_label(matched.spikes.labels, n_templates)):
-        trains.append(np.sort(matched.spikes.times[spikes]))
-        sizes = matched.spikes.amplitudes[spikes]
-        is_distant[u] = _is_distant(matcher.terms[u], sizes, drifts=len(bank.knots) > 1)
+    trains, is_distant = _trains_of(matcher, matched.spikes, threads)
     peak_rows, peak_times = _peak_positions(bank, matched.waveforms)
     peaks = matched.waveforms[np.arange(n_templates), peak_rows, peak_times]
     channels = whitened.channels[bank.peak_channels, peak_rows]
@@ -248,6 +252,23 @@ def find_units(
     values = _centred(matched.waveforms[kept], peak_times[kept])
     waveforms = Waveforms(values, whitened.channels[bank.peak_channels[kept]])
     return UnitMap(numbers[leaders], shifts, channels, peaks), waveforms, notes
+
+
+def _trains_of(
+    matcher: Matcher, matches: MatchColumns, threads: Threads
+) -> tuple[list[NDArray], NDArray]:
+    """Return each template's rising spike times, and the mask of those that `_is_distant` marks."""
+    by_template = indices_by_label(matches.labels, len(matcher.bank), threads)
+    drifts = len(matcher.bank.knots) > 1
+    is_distant = np.zeros(len(by_template), bool)
+
+    def train_of(u: int) -> NDArray:
+        """Return template u's train, and fill in whether it is distant."""
+        rows = by_template[u]
+        is_distant[u] = _is_distant(matcher.terms[u], matches.amplitudes[rows], drifts=drifts)
+        return np.sort(matches.times[rows])
+
+    return threads.map(train_of, range(len(by_template))), is_distant
 
 
 def _centred(waveforms: NDArray, peak_times: NDArray) -> NDArray:
