@@ -52,19 +52,28 @@ class Labelled(NamedTuple):
         return np.moveaxis(self.values, (self.channel_axis, self.time_axis), (-2, -1))
 
 
+class EvenTimes(NamedTuple):
+    """A request for series on even times.
+
+    Regular times that the labels skip become NaN. Irregular times are resampled, or if they are too
+    few for that, give no rate.
+    """
+
+    rate: float | None = None  # to resample at, if it is near the mean rate, as a fitted model's is
+
+
 def as_labelled(
     data: Any,
     axis: int | None = None,
     channels: Sequence[str] = (),
     default_axis: int = -1,
-    fills_times: bool = False,
+    even: EvenTimes | None = None,
 ) -> Labelled | None:
     """Return the values and labels of a pandas, polars, xarray or MNE object, or else None.
 
     `axis` is the time axis, if the user gave one, and overrules the labels. `default_axis`, which
     is 0 or -1, holds where the labels show no times. `channels` names the channels to take, in
-    order, as when a fitted model meets new data. With `fills_times`, the regular times that the
-    labels skip become NaN.
+    order, as when a fitted model meets new data. With `even`, the series are put on even times.
     """
     if type(data) is np.ndarray:
         return None
@@ -72,9 +81,9 @@ def as_labelled(
     if library in ("pandas", "polars") and (
         hasattr(data, "to_frame") or hasattr(type(data), "columns")
     ):
-        return _from_frame(data, axis, default_axis, fills_times)
+        return _from_frame(data, axis, default_axis, even)
     if library == "xarray" and hasattr(data, "coords"):
-        return _from_xarray(data, axis, channels, default_axis, fills_times)
+        return _from_xarray(data, axis, channels, default_axis, even)
     if library == "mne" and hasattr(data, "get_data") and hasattr(data, "times"):
         return _from_mne(data, axis, channels)
     return None
@@ -117,7 +126,9 @@ def _is_smoother_along_middle(array: NDArray) -> bool:
     return bool(along_middle < _SMOOTHER * along_last)
 
 
-def _from_frame(frame: Any, axis: int | None, default_axis: int, fills_times: bool) -> Labelled:
+def _from_frame(
+    frame: Any, axis: int | None, default_axis: int, even: EvenTimes | None
+) -> Labelled:
     """Return the series of a pandas or polars frame, or of one of its columns."""
     from ._tables.frames import frame_series
 
@@ -126,14 +137,14 @@ def _from_frame(frame: Any, axis: int | None, default_axis: int, fills_times: bo
         axis = whole_number("axis", axis, minimum=-n_axes, maximum=n_axes - 1) % n_axes
     is_column = n_axes == 1 and getattr(getattr(frame, "index", None), "nlevels", 1) == 1
     axis = 0 if is_column else axis
-    values, time_axis, rate, names = frame_series(frame, axis, default_axis, fills_times)
+    values, time_axis, rate, names = frame_series(frame, axis, default_axis, even)
     if n_axes == 1 and values.shape[1] == 1:
         return Labelled(values[:, 0], 0, rate)
     return Labelled(values, time_axis, rate, names)
 
 
 def _from_xarray(
-    array: Any, axis: int | None, channels: Sequence[str], default_axis: int, fills_times: bool
+    array: Any, axis: int | None, channels: Sequence[str], default_axis: int, even: EvenTimes | None
 ) -> Labelled:
     """Return the series of a DataArray, or of a Dataset's variables."""
     from ._tables.frames import along_labels
@@ -164,8 +175,8 @@ def _from_xarray(
     if time in array.indexes:
         unit = array[time].attrs.get("units")
         times = array.indexes[time].rename(f"{time} ({unit})" if unit else time)
-        fills_times = fills_times and values.dtype.kind in "biuf"
-        values, rate = along_labels(values, array.dims.index(time), times, fills_times)
+        even = even if values.dtype.kind in "biuf" else None
+        values, rate = along_labels(values, array.dims.index(time), times, even)
     return Labelled(
         values,
         array.dims.index(time),

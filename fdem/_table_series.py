@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from ._spectra.gaps import completed, shortfall, span
 from ._tables.cells import text
+from ._tables.even_times import on_even_times
 from ._tables.options import TableOptions
-from ._tables.pace import pace, with_skipped_times
+from ._tables.pace import pace
 from ._tables.series import SeriesTable, load_table
 
 _ROUNDING = 1e-11  # a range below this fraction of a series' size is no variation
@@ -31,7 +32,7 @@ class NamedSeries:
 def read_series(path: Path, options: TableOptions) -> NamedSeries:
     """Return the series of a table that can be clustered, and the reasons for the others."""
     table = load_table(path, options)
-    sheet = with_skipped_times(table.sheet._replace(cells=table.values))
+    sheet = on_even_times(table.sheet._replace(cells=table.values))
     table = table._replace(sheet=sheet, values=sheet.cells)
     order = 1 if options.growth or options.difference else 0  # of the differences
     complete, skipped = {}, []

@@ -287,16 +287,29 @@ def _of_array(x: Any, rate: float | None, axis: int) -> _Source:
 
 def _as_paused_recording(x: Any, labelled: Labelled, rate: float | None) -> Recording | None:
     """Return a frame as the recording that its file would be, if that has pauses; else None."""
-    from ._states.sources import as_signals
+    from ._states.sources import ChangingRateError
 
     if library_of(x) == "mne" or labelled.values.ndim > 2:
         return None
     try:
-        recording = as_signals(x, rate)
+        recording = _as_signals(x, rate)
+    except ChangingRateError:
+        raise
     except ValueError:  # the times are too disordered to show pauses
         return None
     is_same = recording.n_samples == labelled.values.shape[labelled.time_axis]
     return recording if is_same and len(_pauses(recording)) else None
+
+
+def _as_signals(x: Any, rate: float | None, default_rate: float | None = None) -> Recording:
+    """Open a source as `find_states` does, with errors that call the rate by its name here."""
+    from ._states.sources import as_signals
+
+    try:
+        return as_signals(x, rate, default_rate)
+    except ValueError as error:
+        error.args = (str(error).replace("give sampling_rate", "give fs"),)
+        raise
 
 
 def _pauses(recording: Recording) -> NDArray:
@@ -332,7 +345,7 @@ def _is_recording(x: Any) -> bool:
 def _of_recording(x: Any, rate: float | None, axis: int) -> _Source:
     """Return a recording's channels, in its stated units. A given rate overrules its own."""
     from ._states.channels import stated_scales  # these bring in every reader of files
-    from ._states.sources import _is_table, as_signals
+    from ._states.sources import _is_table
 
     if axis != -1:
         raise ValueError(
@@ -341,7 +354,7 @@ def _of_recording(x: Any, rate: float | None, axis: int) -> _Source:
         )
     # A table needs the rate to be read, if its times are out of order; a header would refuse it.
     is_table = _is_table(x[0] if isinstance(x, list | tuple) else x)
-    recording = as_signals(x, rate if is_table else None, default_rate=rate or 1.0)
+    recording = _as_signals(x, rate if is_table else None, default_rate=rate or 1.0)
     if recording.n_samples == 0:
         raise ValueError("the recording has no samples; check the file")
     recording = _without_bad_channels(recording)

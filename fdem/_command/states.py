@@ -3,7 +3,6 @@
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -23,7 +22,7 @@ from .._tables.options import TableOptions
 from .output import REPORT, Output, csv_file
 from .scheduler import client_of
 
-_TABLE_FLAGS = ("time", "sheet", "encoding", "separator", "decimal", "missing")
+_TABLE_FLAGS = ("time", "sheet", "encoding", "separator", "decimal", "date_order", "missing")
 
 
 def run(arguments: Namespace) -> None:
@@ -118,7 +117,9 @@ def _labels(
     if arguments.labels is None:
         return None
     if recording._origin.format == "table":  # the signals' layout need not suit the labels' file
-        options = replace(TableOptions(), decimal=options.decimal, encoding=options.encoding)
+        options = TableOptions(
+            encoding=options.encoding, decimal=options.decimal, date_order=options.date_order
+        )
     return read_labels(arguments.labels, recording, arguments.files, options, epoch_s)
 
 

@@ -1,6 +1,7 @@
 """Recordings laid end to end, as the segments of one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from .recording import Recording
 # SpikeGLX calibrates each probe's rate, and its help puts them within 2 Hz of 30 kHz.
 _MAX_CALIBRATION_CHANGE = 1e-4
 _COMPARED_SAMPLES = 256
+# Each file of these formats starts a clock of its own, and states the date at which it does.
+_DATED_FORMATS = ("table", "edf", "mne")
+_MAX_DATE_ERROR_S = 2.0  # such dates are rounded to a second, so neighbours may seem to overlap
 
 
 def is_same_rate(rate: float, other: float) -> bool:
@@ -29,6 +33,8 @@ def join(parts: Sequence[Recording], rate: float) -> Recording:
         part._unread_clock if part.sampling_rate else Clock.of_segments(part._segments, rate)
         for part in parts
     ]
+    if first._origin.format in _DATED_FORMATS and len(parts) > 1:
+        clocks = [*_on_first_date([as_stated(clock) for clock in clocks])]
     lines = []
     offset = 0
     for part in parts:
@@ -38,6 +44,7 @@ def join(parts: Sequence[Recording], rate: float) -> Recording:
     origin = first._origin._replace(
         lines=tuple(lines),
         part=first._origin.part if is_single else None,
+        possible_date=first._origin.possible_date if is_single else None,
         warnings=tuple(message for part in parts for message in part._origin.warnings),
     )
     joined = Recording(
@@ -53,6 +60,37 @@ def join(parts: Sequence[Recording], rate: float) -> Recording:
         joined._lines = first._lines
         joined._edges = first._edges
     return joined
+
+
+def _on_first_date(clocks: list[Clock]) -> list[Clock]:
+    """Return clocks that each count from their own date, so that all count from the first one's.
+
+    If that would not put them in order, or some have no date, they lose their dates, and will
+    follow straight on from one another.
+    """
+    dates = [clock.date for clock in clocks]
+    if len(set(dates)) == 1:
+        return clocks
+    undated = [replace(clock, date=None) for clock in clocks]
+    known = [date for date in dates if date is not None]
+    if len(known) < len(dates) or len({date.tzinfo is None for date in known}) > 1:
+        return undated
+    moved = []
+    changes: list[tuple[float, float]] = []  # of summer time, in all the clocks so far
+    previous_end_s = -np.inf
+    for number, (clock, date) in enumerate(zip(clocks, known, strict=True), 1):
+        local_shift_s = changes[-1][1] if changes else 0.0
+        delay_s = (date - known[0]).total_seconds() - local_shift_s
+        if clock.seconds[0] + delay_s < previous_end_s - _MAX_DATE_ERROR_S:
+            warn(
+                f"part {number} of the recording starts before part {number - 1} ends, so the "
+                "result has no dates; to get them, give the parts in order of time"
+            )
+            return undated
+        changes += [(at + delay_s, shift + local_shift_s) for at, shift in clock.clock_changes]
+        moved.append(replace(clock, seconds=clock.seconds + delay_s))
+        previous_end_s = float(moved[-1].seconds_at(clock.n_samples - 1))
+    return [replace(clock, date=known[0], clock_changes=tuple(changes)) for clock in moved]
 
 
 def without_overlaps(parts: Sequence[Recording]) -> list[Recording]:

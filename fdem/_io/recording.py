@@ -1,6 +1,7 @@
 """A recording: one or more segments of samples, read on demand."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
@@ -50,6 +51,8 @@ class Origin(NamedTuple):
     scales: tuple[Scale, ...] = ()  # of each channel, if the format has units of its own
     part: Part | None = None  # set if it is a selection
     warnings: tuple[str, ...] = ()  # that opening its files gave
+    # A table's date, if its day and month may be swapped. It places labels, and is in no result.
+    possible_date: datetime | None = None
     # Up to 0.3, files with a channel each could be ordered as text, with CSC10 before CSC2.
     former_order: tuple[int, ...] = ()  # the columns in that order, unless channels were selected
     is_in_former_order: bool = False

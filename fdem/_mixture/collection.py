@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array
 
 from .._checks import listing, real_array
 from .._kernels.arrays import precision
-from .._labelled import as_labelled, library_of, refuse_channels_last
+from .._labelled import EvenTimes, as_labelled, library_of, refuse_channels_last
 from .parameters import Lengths
 from .ragged import as_ragged, in_kernel_floats, is_ragged, precision_of
 
@@ -73,7 +73,7 @@ def read_for_fit(X: Any, estimator: Any, kind: str, min_times: int) -> Collectio
 
 def read_like(X: Any, estimator: Any, kind: str, fitted: Layout) -> Collection:
     """Return the collection in X, checked against the layout that the model was fitted to."""
-    collection = _read(X, estimator, kind, fitted.channel_names, 1)
+    collection = _read(X, estimator, kind, fitted.channel_names, 1, fitted.stated_rate)
     layout = collection.layout
     is_same_length = layout.length == fitted.length
     if layout.channels != fitted.channels or (kind != "series" and not is_same_length):
@@ -99,9 +99,17 @@ def read_like(X: Any, estimator: Any, kind: str, fitted: Layout) -> Collection:
 
 
 def _read(
-    X: Any, estimator: Any, kind: str, channel_names: tuple[str, ...], min_times: int
+    X: Any,
+    estimator: Any,
+    kind: str,
+    channel_names: tuple[str, ...],
+    min_times: int,
+    rate: float | None = None,
 ) -> Collection:
-    """Return any input as a collection, taking the named channels of a labelled one."""
+    """Return any input as a collection, taking the named channels of a labelled one.
+
+    Irregular times are resampled at `rate`, if it is near their own.
+    """
     if is_dask_array(X):
         if np.isnan(X.shape).any():
             raise ValueError(
@@ -111,7 +119,7 @@ def _read(
     if type(X) is dict:
         raise ValueError("X is a dict; pass list(X.values()), whose order the labels will have")
     if kind == "series" and _is_list_of_frames(X):
-        arrays, names, rate = _read_frames(X, channel_names)
+        arrays, names, rate = _read_frames(X, channel_names, rate)
         collection = _read(arrays, estimator, kind, (), min_times)
         layout = replace(collection.layout, channel_names=names, stated_rate=rate)
         return replace(collection, layout=layout)
@@ -122,7 +130,9 @@ def _read(
         channels = _layout_of((len(series), *series[0].shape[:-1], 1)).channels
         return Collection(series, Layout(channels, None))
 
-    labelled = as_labelled(X, None, channel_names, fills_times=True) if kind == "series" else None
+    labelled = (
+        as_labelled(X, None, channel_names, even=EvenTimes(rate)) if kind == "series" else None
+    )
     if labelled is None:
         array = _as_array(X, estimator, min_times)
         return Collection(array, _layout_of(array.shape), column_names=_column_names(X))
@@ -142,13 +152,16 @@ def _is_list_of_frames(X: Any) -> bool:
 
 
 def _read_frames(
-    frames: Any, channel_names: tuple[str, ...]
+    frames: Any, channel_names: tuple[str, ...], fitted_rate: float | None
 ) -> tuple[list[NDArray], tuple[str, ...], float | None]:
     """Return each frame as an array (channels, times), with the channels' names and the rate.
 
-    Named channels are put in the order of `channel_names`, or else of the first frame.
+    Named channels are put in the order of `channel_names`, or else of the first frame. Likewise,
+    irregular times are resampled at `fitted_rate`, or else at that frame's rate.
     """
-    parts: list[Any] = [as_labelled(frame) for frame in frames]
+    parts: list[Any] = [as_labelled(frames[0], even=EvenTimes(fitted_rate))]
+    even = EvenTimes(fitted_rate or parts[0].sampling_rate)
+    parts += [as_labelled(frame, even=even) for frame in frames[1:]]
     names = (channel_names or parts[0].names) if parts[0].time_axis == 0 else ()
     rate = parts[0].sampling_rate
     arrays = []

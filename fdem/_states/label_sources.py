@@ -75,10 +75,13 @@ def _as_stretches(
     labels: Any, recording: Recording, source: Any, options: TableOptions
 ) -> Stretches:
     """Read labels in any of their forms, with their times as that form states them."""
-    timing = Timing(recording._clock.date, recording.sampling_rate)
+    date = recording._clock.date
+    timing = Timing(
+        date or recording._origin.possible_date, recording.sampling_rate, options.date_order
+    )
     if hasattr(labels, "onset") and hasattr(labels, "description"):
         is_held_by_source = labels is getattr(source, "annotations", None)
-        return _of_mne(labels, timing.date, is_held_by_source=is_held_by_source)
+        return _of_mne(labels, date, is_held_by_source=is_held_by_source)
     if not isinstance(labels, str | os.PathLike):
         frame = _as_frame(labels)
         return _of_sequence(labels, timing) if frame is None else stretches_of_frame(frame, timing)

@@ -3,6 +3,7 @@
 import os
 import zipfile
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,7 @@ from .._io.segments import ArraySegment
 from .._io.vendors import edf
 from .._labelled import library_of, xarray_as_frame
 from .._notes import warn
-from .._tables.clocks import DAY, Sampling, first_reversal, fit_sampling
+from .._tables.clocks import DAY, Sampling, find_rate_change, first_reversal, fit_sampling
 from .._tables.frames import VIA_READ_TABLE, flags_as_arguments
 from .._tables.options import TableOptions
 from .._tables.packing import TABLE_SUFFIXES
@@ -29,9 +30,19 @@ from .channels import find_name
 _PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
 _SAME_RATE = 1e-3  # measured rates within this fraction of each other are one rate
 _MAX_RATE_CHANGE = 0.05  # the fraction by which the rates in two eighths of a table may differ
+_RATE_CHANGE_ERRORS = 4  # and the standard errors by which they may besides, if the steps vary
 _MIN_SEGMENT = 64  # rows. Under a given rate, pauses that come more often are ignored
 _MIN_LOGGER_STEP = 60.0  # seconds. Faster stamps may be rounded, and so seem to skip a row
 _LONGEST_HOLIDAY = 10  # days from one business day to the next
+# The clock follows stamps that stray from the mean rate by over this many rows and seconds, which
+# is more than a late packet does. It does so in about this many pieces at most.
+_MAX_STRAY_ROWS = 32
+_MAX_STRAY_S = 2.0
+_MAX_CLOCK_PIECES = 1024
+
+
+class ChangingRateError(ValueError):
+    """A table's rate changes so much that its parts cannot be compared."""
 
 
 def as_signals(
@@ -90,6 +101,9 @@ def _open_table(
 ) -> Recording:
     """Return a table as a recording. A total is marked as unused, unless channels are picked."""
     table = _read(part, options)
+    if table.date_doubt and given_rate is None:
+        with flags_as_arguments(VIA_READ_TABLE) if options is None else nullcontext():
+            warn(f"the result has no dates, since {table.date_doubt}")
     recording = _as_recording(table, given_rate, like_rate)
     if not has_picks:
         unused = dict.fromkeys(table.totals, "the sum of the other channels")
@@ -153,6 +167,13 @@ def _as_recording(
             )
         return Recording([ArraySegment(table.values)], given_rate, origin=origin)
 
+    if given_rate is None and (change := find_rate_change(seconds)):
+        raise ChangingRateError(
+            f"the table's rate changes, from {1 / change.steps[0]:.3g} Hz around row "
+            f"{change.rows[0] + 1} to {1 / change.steps[1]:.3g} Hz around row "
+            f"{change.rows[1] + 1}, which would shift its spectra; resample it at the lower rate, "
+            "or split it, or give sampling_rate to take its rows as evenly spaced"
+        )
     sampling = fit_sampling(seconds)
     starts = sampling.starts
     steps = np.diff(seconds)
@@ -168,9 +189,10 @@ def _as_recording(
     rate, firsts, piece_rates = _measure_rate(seconds, sampling)
     if like_rate and abs(rate - like_rate) < _SAME_RATE * rate:
         rate = like_rate
-    clock = Clock.from_pieces(
-        starts, len(seconds), firsts, seconds[firsts], piece_rates, table.date
-    )
+    date = table.date
+    if table.date_doubt:
+        origin, date = origin._replace(possible_date=date), None
+    clock = Clock.from_pieces(starts, len(seconds), firsts, seconds[firsts], piece_rates, date)
     clock = replace(clock, clock_changes=table.clock_changes)
     return Recording(segments, rate, origin=origin, clock=clock)
 
@@ -184,7 +206,7 @@ def _first_row_out_of_place(seconds: NDArray) -> int | None:
     return int(backwards[0]) + 1 if np.ptp(steps) < 1e-3 * steps.mean() else None
 
 
-def _measure_rate(seconds: NDArray, sampling: Sampling) -> tuple[float, NDArray, NDArray | float]:
+def _measure_rate(seconds: NDArray, sampling: Sampling) -> tuple[float, NDArray, NDArray]:
     """Return the rate in Hz, and the first rows and the rates of the clock's linear pieces.
 
     The stamps of a slow logger or a calendar are exact, so the clock follows them row by row, past
@@ -205,7 +227,25 @@ def _measure_rate(seconds: NDArray, sampling: Sampling) -> tuple[float, NDArray,
     # Six digits are all that stamps can tell, and they make a round rate or period exact.
     step = sampling.step
     rate = 1 / float(f"{step:.6g}") if step > 1 else float(f"{1 / step:.6g}")
-    return rate, sampling.starts, rate
+    return rate, *_clock_pieces(seconds, sampling, rate)
+
+
+def _clock_pieces(seconds: NDArray, sampling: Sampling, rate: float) -> tuple[NDArray, NDArray]:
+    """Return the first rows and the rates of a clock that stays near a fast device's stamps.
+
+    A segment is one piece at the mean `rate`, unless lost rows make the stamps stray from that.
+    """
+    starts, trusted = sampling.starts, sampling.trusted
+    segment_starts = starts[np.searchsorted(starts, trusted, "right") - 1]
+    strays = seconds[trusted] - seconds[segment_starts] - (trusted - segment_starts) / rate
+    if np.quantile(np.abs(strays), 0.9) <= max(_MAX_STRAY_ROWS / rate, _MAX_STRAY_S):
+        return starts, np.full(len(starts), rate)
+    stride = max(len(trusted) // _MAX_CLOCK_PIECES, _MAX_STRAY_ROWS)
+    before_pauses = trusted[np.searchsorted(trusted, starts[1:]) - 1]
+    firsts = np.unique(np.concatenate([trusted[::stride], starts, before_pauses, trusted[-1:]]))
+    rates = np.append(np.diff(firsts) / np.diff(seconds[firsts]), [rate])
+    rates[np.isin(firsts, before_pauses)] = rate
+    return firsts, rates
 
 
 def _warn_if_rate_changes(seconds: NDArray, sampling: Sampling) -> None:
@@ -217,7 +257,9 @@ def _warn_if_rate_changes(seconds: NDArray, sampling: Sampling) -> None:
     n_parts = min(1 + len(seconds) // 64, 1 + len(elapsed) // 16, 8)
     eighths = np.array_split(np.arange(len(elapsed)), n_parts)
     rates = [n_rows[eighth].sum() / elapsed[eighth].sum() for eighth in eighths]
-    if max(rates) > (1 + _MAX_RATE_CHANGE) * min(rates):
+    steps = elapsed / n_rows
+    error = np.abs(np.diff(steps)).sum() / steps.sum() / np.sqrt(len(eighths[-1]))
+    if max(rates) > (1 + _MAX_RATE_CHANGE + _RATE_CHANGE_ERRORS * error) * min(rates):
         warn(
             f"The table's rate changes, from {min(rates):.3g} to {max(rates):.3g} Hz. That shifts "
             "its times and spectra, and may pass for a state; resample it to one rate."

@@ -23,6 +23,7 @@ class Column:
     parts: list["Column"] = field(default_factory=list)  # those that were joined into this one
     is_duration: bool = False  # a frame's timedeltas, held as seconds
     is_utc: bool = False  # dates that had a time zone or an offset
+    date_order: str | None = None  # as the user states it
 
     def __post_init__(self) -> None:
         self.is_utc = self.is_utc or are_in_utc(self.cells)
@@ -92,7 +93,7 @@ class Column:
         """Return the cells read as times, with how certain it is that they are times."""
         if self.is_duration:
             return Times(self.cells, "count", DATES)
-        return parse_times(self.cells, self.heading)
+        return parse_times(self.cells, self.heading, self.date_order)
 
     def take(self, rows: Any) -> "Column":
         """Return the column at these rows."""

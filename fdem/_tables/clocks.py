@@ -23,6 +23,20 @@ SECONDS = {
     **dict.fromkeys(["yr", "year", "years"], YEAR),
 }
 _PAUSE_STEPS = 2.5  # a clock that jitters, or is rounded, takes no step this long
+# If more than this fraction and this number of the steps are that long, the steps are irregular. A
+# pause is then longer still, by this many mean deviations: 1 step in 4,000 of random arrivals.
+_MAX_PAUSE_FRACTION = 0.005
+_MAX_FEW_PAUSES = 8
+_PAUSE_DEVIATIONS = 16
+# A rate is measured over blocks of this many stamps, which evens out rounding and jitter. The
+# blocks are compared in up to eight parts of a table, each with at least this many of them.
+_BLOCK_STAMPS = 16
+_MIN_BLOCKS = 4
+# The rate changes if two parts differ by this fraction, and by this many standard errors besides.
+# A change of 15% made a state of its own in a simulation of three rhythms.
+_MAX_RATE_CHANGE = 0.1
+_RATE_CHANGE_ERRORS = 6
+_MEDIAN_ERROR = 1.25  # of n Gaussian values, in standard deviations over the root of n
 _CATCH_UP = 32  # the stamps within which a late one is made up for, whereas a pause never is
 _MAX_PACKET_S = 2.0  # radio and USB links deliver more often than this; trials come less often
 _CHANGE_MONTHS = (2, 3, 4, 9, 10, 11)  # in which summer time starts or ends, north or south
@@ -157,11 +171,14 @@ def fit_sampling(stamps: NDArray) -> Sampling:
     jitter = 3 * np.quantile(setbacks, 0.99) if len(setbacks) > 2 else 0
     stamps = np.maximum.accumulate(stamps)
     threshold = _gap_between_packets(stamps)
-    rows = np.append([0], np.flatnonzero(np.diff(stamps) > threshold) + 1)
+    rows = _trusted_rows(stamps, threshold)
     elapsed = np.diff(stamps[rows])
     n_rows = np.diff(rows)
     typical = np.median(elapsed)
     is_pause = elapsed > _PAUSE_STEPS * typical + jitter
+    if is_pause.sum() > max(_MAX_PAUSE_FRACTION * len(elapsed), _MAX_FEW_PAUSES):
+        deviation = np.abs(elapsed[~is_pause] - typical).mean()
+        is_pause &= elapsed > _PAUSE_STEPS * typical + _PAUSE_DEVIATIONS * deviation
     if is_pause.any():
         # It is a pause only if the stamps after it stay later than all those before it.
         step = elapsed[~is_pause].sum() / n_rows[~is_pause].sum()
@@ -173,13 +190,52 @@ def fit_sampling(stamps: NDArray) -> Sampling:
     return Sampling(float(step), np.append([0], rows[1:][is_pause]), rows, threshold > 0)
 
 
+class RateChange(NamedTuple):
+    """The steps in the first and the second of two parts of a table, and a row in each of them."""
+
+    steps: tuple[float, float]
+    rows: tuple[int, int]
+
+
+def find_rate_change(stamps: NDArray) -> RateChange | None:
+    """Return the two parts of rows in order whose steps differ most, if the rate plainly changes.
+
+    Pauses, packets and steps that vary at random are no change of rate.
+    """
+    stamps = np.maximum.accumulate(stamps)
+    rows = _trusted_rows(stamps, _gap_between_packets(stamps))
+    n_blocks = (len(rows) - 1) // _BLOCK_STAMPS
+    n_parts = min(n_blocks // _MIN_BLOCKS, 8)
+    if n_parts < 2:
+        return None
+    shape = (n_parts, n_blocks // n_parts, _BLOCK_STAMPS)
+    rows = rows[: np.prod(shape) + 1]
+    elapsed = np.diff(stamps[rows]).reshape(shape)
+    is_running = elapsed <= _PAUSE_STEPS * np.median(elapsed, axis=2, keepdims=True)
+    n_rows = np.diff(rows).reshape(shape).sum(axis=2, where=is_running)
+    log_steps = np.log(elapsed.sum(axis=2, where=is_running) / n_rows)  # (parts, blocks)
+    medians = np.median(log_steps, axis=1)
+    error = _MEDIAN_ERROR * log_steps.std(axis=1, ddof=1).mean() / np.sqrt(shape[1])
+    if np.ptp(medians) <= np.log1p(_MAX_RATE_CHANGE) + _RATE_CHANGE_ERRORS * error:
+        return None
+    first, second = sorted([medians.argmin(), medians.argmax()])
+    middles = np.median(rows[:-1].reshape(n_parts, -1), axis=1).astype(int)
+    steps = np.exp(medians)
+    return RateChange((steps[first], steps[second]), (middles[first], middles[second]))
+
+
+def _trusted_rows(stamps: NDArray, packet_gap: float) -> NDArray:
+    """Return the first row, and each at which the stamps move on by more than `packet_gap`."""
+    return np.append([0], np.flatnonzero(np.diff(stamps) > packet_gap) + 1)
+
+
 def _gap_between_packets(stamps: NDArray) -> float:
     """Return a step that only the first row of a packet exceeds, or 0 if there are no packets."""
     block = max(len(stamps) // 16, 1)
     mean_step = np.median(np.diff(stamps[::block])) / block
     long_step = 1.5 * mean_step
     firsts = np.flatnonzero(np.diff(stamps) > long_step) + 1
-    if len(firsts) < 8 or mean_step == 0:
+    if len(firsts) < 8 or mean_step == 0 or np.median(np.diff(firsts)) == 1:
         return 0
     period = np.median(np.diff(stamps[firsts]))
     busy = np.median(stamps[firsts[1:] - 1] - stamps[firsts[:-1]]) / period

@@ -9,18 +9,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import as_path, one_of
+from .._labelled import EvenTimes
 from .._notes import collect_warnings, warn
 from .body import Body
 from .cells import text
 from .clocks import seconds_in, unix_unit
+from .even_times import interpolate_at, on_even_times, without_pauses
 from .layout import UNCLEAR, arrange, find_layout, has_calendar_across, times_across
 from .options import TableOptions
-from .pace import even_step, has_rate, in_time_order, steps_spanned, with_skipped_times
+from .pace import (
+    business_day_steps,
+    even_step,
+    has_rate,
+    in_time_order,
+    steps_spanned,
+    uneven_steps,
+)
 from .reading import as_pandas, label_column, read_body
 from .series import load_table
 from .sheet import Sheet
 from .time_columns import join_times, time_column
-from .times import COUNTS, DATES, NUMBERED_WORDS, parse_times
+from .times import COUNTS, DATE_ORDERS, DATES, NUMBERED_WORDS, parse_times
 from .values import to_values
 
 if TYPE_CHECKING:
@@ -30,8 +39,9 @@ if TYPE_CHECKING:
 _PLACEHOLDER = re.compile(r"(|x|v|att|col|column|feature)[ _]?\d+", re.IGNORECASE)
 VIA_READ_TABLE = " (these are arguments of fdem.read_table, whose result you can pass instead)"
 _FLAG = re.compile(
-    r"--(encoding|separator|sheet|decimal|missing|layout|names|time|value|where|drop|from|to|gaps"
-    r"|growth|difference|baseline)\b(?:[ =]('[^']*'|rows|columns|long|NA|-\d+|[.,](?= |$)))?"
+    r"--(encoding|separator|sheet|decimal|date-order|missing|layout|names|time|value|where|drop"
+    r"|from|to|gaps|growth|difference|baseline)\b"
+    r"(?:[ =]('[^']*'|rows|columns|long|\w+-first|NA|-\d+|[.,](?= |$)))?"
 )
 
 
@@ -54,6 +64,7 @@ def read_table(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     missing: Sequence[str | float] = (),
 ) -> "pd.DataFrame":
     """Read a table in any common layout, and return it with a series in each column.
@@ -84,6 +95,8 @@ def read_table(
         A sheet of a workbook, or a file in a zip.
     encoding, separator, decimal : str, optional
         As "shift_jis", ";" and ",".
+    date_order : {"day-first", "month-first"}, optional
+        How to read dates such as 01/02/2024, if no number over 12 settles it.
     missing : sequence of str or float, optional
         Marks of gaps. They take the place of customary numbers such as -999.
 
@@ -111,6 +124,7 @@ def read_table(
     options = TableOptions(
         layout=None if layout is None else one_of("layout", layout, ("rows", "columns", "long")),
         decimal=None if decimal is None else one_of("decimal", decimal, (".", ",")),
+        date_order=None if date_order is None else one_of("date_order", date_order, DATE_ORDERS),
         gaps=one_of("gaps", gaps, ("keep", "skip")),
         where=_texts(where),
         drop=_texts(drop),
@@ -122,6 +136,8 @@ def read_table(
     is_frame = hasattr(path, "columns") or hasattr(path, "to_frame")
     with flags_as_arguments():
         table = load_table(path if is_frame else as_path("path", path), options)
+        if table.sheet.times.ambiguity:  # the index would state one of the two dates
+            raise ValueError(table.sheet.times.order_doubt)
     for row in table.wanted:
         if row in table.faults:
             warn(f"{table.names[row]} is left out, since it has {table.faults[row]}")
@@ -168,7 +184,7 @@ def flags_as_arguments(remedy: str = "") -> Iterator[None]:
 
     def argument(flag: re.Match) -> str:
         """Return a flag as a keyword argument, such as layout='rows' for --layout rows."""
-        name = {"from": "first", "to": "last"}.get(flag[1], flag[1])
+        name = {"from": "first", "to": "last"}.get(flag[1], flag[1].replace("-", "_"))
         if not flag[2]:
             return name
         value = flag[2].strip("'")
@@ -189,12 +205,12 @@ def flags_as_arguments(remedy: str = "") -> Iterator[None]:
 
 
 def frame_series(
-    data: Any, axis: int | None, default_axis: int, fills_times: bool = False
+    data: Any, axis: int | None, default_axis: int, even: EvenTimes | None = None
 ) -> tuple[NDArray, int, float | None, tuple[str, ...]]:
     """Return a frame's values, their time axis, their rate, and the names of the series.
 
     `axis` is the user's time axis. `default_axis` holds where the labels show no times. With
-    `fills_times`, the times that the frame skips become gaps, and irregular times give no rate.
+    `even`, the series are put on even times.
     """
     frame = as_pandas(data)
     is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
@@ -220,7 +236,7 @@ def frame_series(
             raise ValueError(f"the frame must hold numbers{example}; convert it first")
         if sheet.passed_over and values.shape not in (frame.shape, frame.shape[::-1]):
             warn(f"the frame is read as {sheet.reading}, without {'; '.join(sheet.passed_over)}")
-        sheet, rate = _with_rate(sheet._replace(cells=values), fills_times)
+        sheet, rate = _with_rate(sheet._replace(cells=values), even)
     if layout == "rows":
         return sheet.cells, 1, rate, tuple(sheet.names)
     return sheet.cells.T, 0, rate, tuple(sheet.names)
@@ -264,11 +280,11 @@ def _without_rearranging(
 
 
 def along_labels(
-    values: NDArray, axis: int, labels: "pd.Index", fills_times: bool = False
+    values: NDArray, axis: int, labels: "pd.Index", even: EvenTimes | None = None
 ) -> tuple[NDArray, float | None]:
     """Return an array, and the rate of an axis if its labels are times in order, or else None.
 
-    With `fills_times`, the times that the labels skip become NaN, and irregular ones give no rate.
+    With `even`, the array is put on even times.
     """
     if labels.nlevels > 1 or len(labels) < 2 or (not labels.name and labels.dtype.kind in "iu"):
         return values, None
@@ -281,28 +297,30 @@ def along_labels(
     if times.certainty < COUNTS or times.has_ambiguous_steps or not is_rising:
         return values, None
     with flags_as_arguments():
-        sheet, rate = _with_rate(Sheet([], positions[None], time, times, "", []), fills_times)
-    positions = sheet.cells[0]
-    if len(positions) > len(labels):
-        values = values.take(np.nan_to_num(positions).astype(int), axis)
-        values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-        np.moveaxis(values, axis, 0)[np.isnan(positions)] = np.nan
+        sheet, rate = _with_rate(Sheet([], positions[None], time, times, "", []), even)
+    if not np.array_equal(sheet.cells[0], positions):
+        values = interpolate_at(np.moveaxis(values, axis, -1), sheet.cells[0])
+        values = np.moveaxis(values, -1, axis)
     return values, rate
 
 
-def _with_rate(sheet: Sheet, fills_times: bool) -> tuple[Sheet, float | None]:
-    """Return the sheet, with gaps at its skipped times if `fills_times`, and its rate.
+def _with_rate(sheet: Sheet, even: EvenTimes | None) -> tuple[Sheet, float | None]:
+    """Return the sheet, on even times if `even` is given, and its rate.
 
     The rate is in Hz if the unit of the times is known, and else per unit. Years are units.
     """
     if len(sheet.times.values) < 2 or not sheet.times.is_known.all():
         return sheet, None
-    sheet = with_skipped_times(sheet) if fills_times else sheet
     times, heading = sheet.times, sheet.time.heading
     unit = 1.0
     if times.kind == "count" and times.certainty < DATES:  # durations are in seconds already
         unit = unix_unit(times.values[0], heading) or seconds_in(heading) or 1.0
-    rate = 1 / (even_step(sheet) * unit)
-    if fills_times and not has_rate(times):
+    if even is not None:
+        sheet = on_even_times(sheet, 1 / (even.rate * unit) if even.rate else None)
+    step = even_step(sheet)
+    if even is not None and not has_rate(sheet.times):
         return sheet, None
+    if even is None and uneven_steps(times).any() and business_day_steps(times) is None:
+        step = np.diff(without_pauses(times)).mean()  # the rows are closed up, so all steps count
+    rate = 1 / (step * unit)
     return sheet, float(f"{rate:.12g}") if rate > 1 else rate

@@ -136,10 +136,11 @@ def times_across(body: Body) -> tuple[list[Column], Times]:
             return labelled, body.header.times
     if body.has_header and len(columns) > 3:
         later = columns[len(columns) // 3 :]  # columns of codes may come before the times
-        later_times = parse_times([column.heading for column in later])
+        date_order = columns[0].date_order
+        later_times = parse_times([column.heading for column in later], "", date_order)
         if later_times.certainty:
             columns = body.columns[body.columns.index(columns[0]) :]
-            times = parse_times([column.heading for column in columns])
+            times = parse_times([column.heading for column in columns], "", date_order)
             if not times.certainty:
                 return later, later_times
             return [columns[c] for c in np.flatnonzero(times.is_known)], times.take(times.is_known)

@@ -12,6 +12,7 @@ class TableOptions:
     separator: str | None = None
     sheet: str | None = None
     decimal: str | None = None
+    date_order: str | None = None
     missing: Sequence[str] = ()
     layout: str | None = None
     names: str | None = None

@@ -9,7 +9,17 @@ from numpy.typing import NDArray
 from .._checks import listing
 from .._notes import warn
 from .cells import is_missing, key, spaced, text
-from .clocks import DAY, HOUR, YEAR, first_reversal, fit_sampling, seconds_in, seconds_of_hhmm
+from .clocks import (
+    DAY,
+    HOUR,
+    YEAR,
+    find_rate_change,
+    first_reversal,
+    fit_sampling,
+    seconds_in,
+    seconds_of_hhmm,
+)
+from .options import TableOptions
 from .sheet import Sheet
 from .times import DATES, Times, are_stamps, evenness, parse_dates, parse_times
 
@@ -27,8 +37,8 @@ def in_time_order(sheet: Sheet) -> Sheet:
     is_known = sheet.times.is_known
     if not is_known.any():
         return sheet
-    if doubt := sheet.times.check_day_order():
-        raise ValueError(doubt)
+    if sheet.times.has_ambiguous_steps:
+        raise ValueError(sheet.times.order_doubt)
     if not is_known.all() and sheet.time.repeats:
         return sheet._replace(times=Times.unknown(len(is_known)))
     if not is_known.all():
@@ -76,6 +86,12 @@ def _even_out_stamps(times: Times, heading: str) -> Times:
     is_on_grid = (steps > 0).all() or (is_regular and sampling.step > 0.8 * grid_step)
     if is_on_grid and not sampling.is_packed:
         return times
+    if find_rate_change(stamps) is not None:  # no one step will do, so follow the stamps
+        known = np.maximum.accumulate(stamps)[sampling.trusted]
+        steps = np.diff(known) / np.diff(sampling.trusted)
+        steps = np.repeat(steps, np.diff(sampling.trusted))
+        steps = np.pad(steps, (0, len(stamps) - 1 - len(steps)), "edge")
+        return replace(times, values=times.after_first(np.append([0.0], steps.cumsum())))
     steps = np.full(len(stamps), sampling.step)
     steps[sampling.starts] = np.append([0], np.diff(stamps)[sampling.starts[1:] - 1])
     if np.ptp(steps.cumsum() - stamps) > 0.2 * np.ptp(stamps):
@@ -83,9 +99,12 @@ def _even_out_stamps(times: Times, heading: str) -> Times:
     return replace(times, values=times.after_first(steps.cumsum()))
 
 
-def within(sheet: Sheet, first: str | None, last: str | None) -> Sheet:
-    """Return the sheet from the time `first` to `last`. A bare year means the whole of it."""
-    times = sheet.times
+def within(sheet: Sheet, options: TableOptions) -> Sheet:
+    """Return the sheet from the first time that the options give to the last.
+
+    A bare year means the whole of it.
+    """
+    times, first, last, order = sheet.times, options.first, options.last, options.date_order
     is_inside = np.ones(len(times.values), bool)
     for flag, bound, keeps in (("--from", first, np.greater_equal), ("--to", last, np.less_equal)):
         if bound is None:
@@ -96,10 +115,12 @@ def within(sheet: Sheet, first: str | None, last: str | None) -> Sheet:
             is_inside &= keeps(np.arange(len(labels)), labels.index(key(bound)))
         elif dates is not None and re.fullmatch(r"\d{4}", bound):
             is_inside &= keeps(dates.astype("datetime64[Y]"), np.datetime64(bound))
-        elif doubt := parse_times([bound]).ambiguity:
+        elif times.ambiguity:
+            raise ValueError(times.order_doubt)
+        elif doubt := parse_times([bound], "", order).ambiguity:
             raise ValueError(f"{doubt}; give {flag} with the year first, as 2024-03-01")
         else:
-            limit = parse_times([bound]).values if dates is None else parse_dates([bound])
+            limit = parse_times([bound]).values if dates is None else parse_dates([bound], order)
             axis = times.values if dates is None else dates
             if limit is None or limit.dtype.kind not in ("M" if dates is not None else "if"):
                 limit = np.array([np.nan])
@@ -128,20 +149,6 @@ def steps_spanned(times: Times) -> NDArray:
     is_on_grid = np.mean(np.abs(multiples - counts) > _MAX_STEP_CHANGE) <= _MAX_ODD_STEPS
     is_filled = counts.sum() - len(counts) <= _MAX_SKIPPED * counts.sum()
     return counts.astype(np.int64) if is_on_grid and is_filled else ones
-
-
-def with_skipped_times(sheet: Sheet) -> Sheet:
-    """Return a sheet of floats with a gap at each regular time for which the table has no row."""
-    places = np.append([0], steps_spanned(sheet.times).cumsum())
-    n_times = places[-1] + 1
-    if n_times <= len(places):
-        return sheet
-    values = np.full((len(sheet.cells), n_times), np.nan, sheet.cells.dtype)
-    values[:, places] = sheet.cells
-    offsets = np.interp(np.arange(n_times), places, sheet.times.offsets)
-    times = replace(sheet.times, values=sheet.times.after_first(offsets))
-    last_labels = sheet.time.take(np.searchsorted(places, np.arange(n_times), "right") - 1)
-    return sheet._replace(cells=values, time=last_labels, times=times)
 
 
 def has_rate(times: Times) -> bool:
@@ -176,6 +183,8 @@ def even_step(sheet: Sheet) -> float:
             f"the times are uneven after {after}, and are treated as even; --from and --to can "
             "pick an even stretch"
         )
+    elif find_rate_change(sheet.times.offsets) is not None:
+        warn("the rate changes, and is treated as even; --from and --to can pick an even stretch")
     if business_day_steps(sheet.times) is not None:
         return DAY
     return float(np.median(steps) if is_uneven.all() else steps[~is_uneven].mean())

@@ -20,6 +20,14 @@ _SPARE_SPACE = re.compile(" [ \0]")  # in cells that are joined by NUL
 
 def read_body(source: Any, options: TableOptions) -> Body:
     """Return the columns of the file at a path, or of a pandas or polars frame."""
+    body = _read_columns(source, options)
+    for column in filter(None, [*body.columns, body.header]):
+        column.date_order = options.date_order
+    return body
+
+
+def _read_columns(source: Any, options: TableOptions) -> Body:
+    """Return the columns of a file or a frame, before any of them is read as times."""
     import pandas as pd
 
     table = open_table(source, options) if isinstance(source, Path) else source

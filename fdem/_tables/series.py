@@ -35,7 +35,7 @@ class SeriesTable(NamedTuple):
 def load_table(source: Any, options: TableOptions) -> SeriesTable:
     """Return the series of a file or a frame, at the times that the options pick."""
     body = read_body(source, options)
-    sheet = within(in_time_order(arrange(body, options)), options.first, options.last)
+    sheet = within(in_time_order(arrange(body, options)), options)
     values, stray_text = to_values(sheet.cells, body.decimal, options.missing)
     faults = {
         row: f"{text(sheet.cells[row, t])!r}, which is no number, at {text(sheet.time.cells[t])}"

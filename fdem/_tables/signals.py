@@ -43,6 +43,7 @@ class TableSignals(NamedTuple):
     date: datetime | None = None  # at which the seconds are 0
     clock_changes: tuple[tuple[float, float], ...] = ()  # of summer time, as `Clock` has them
     doubt: str = ""  # why the seconds cannot be trusted to give the rate
+    date_doubt: str = ""  # why the date may be another, although the seconds are right
     totals: tuple[int, ...] = ()  # the channels that only add up the others
 
 
@@ -194,8 +195,9 @@ def _with_seconds(signals: TableSignals, time: Column, times: Times) -> TableSig
         date = first.item().replace(tzinfo=UTC if time.is_utc else None)
         seconds = (dates - first) / second
         signals = signals._replace(seconds=seconds, date=date, clock_changes=tuple(changes))
-        doubt = times.check_day_order()
-        return signals._replace(doubt=f"{doubt}, or give sampling_rate") if doubt else signals
+        if times.has_ambiguous_steps:
+            return signals._replace(doubt=f"{times.order_doubt}, or give sampling_rate")
+        return signals._replace(date_doubt=times.order_doubt)
     values = times.values
     if times.certainty >= DATES:  # durations, which are in seconds already
         return signals._replace(seconds=values)

@@ -13,7 +13,7 @@ from .cells import holds_values, is_number, key, numbers, text
 from .clocks import seconds_in, words_of
 from .grid import read_grid
 from .options import TableOptions
-from .times import are_in_utc, parse_dates, parse_times
+from .times import DATE_ORDERS, are_in_utc, parse_dates, parse_times
 
 # The words by which a heading gets each role, the best first.
 _ROLE_WORDS = {
@@ -46,6 +46,7 @@ class Timing(NamedTuple):
 
     date: datetime | None  # at which the recording's clock read 0, if it says
     sampling_rate: float
+    date_order: str | None = None  # as the user states it
 
 
 class Stretches(NamedTuple):
@@ -145,7 +146,7 @@ def _of_rows(rows: list[list], where: str, decimal: str | None, timing: Timing) 
             dated.append(index)
     if dated:  # likewise, one column's order of day and month settles the other's
         by_row = np.array(cells, object)[dated].T
-        times[dated] = _seconds_since(timing.date, by_row.ravel(), where).reshape(by_row.shape).T
+        times[dated] = _seconds_since(timing, by_row.ravel(), where).reshape(by_row.shape).T
         base = TimeBase.CLOCK
     starts = times[0]
     if "stop" in roles:
@@ -241,19 +242,35 @@ def _roles(header: list) -> dict[str, int]:
     return roles
 
 
-def _seconds_since(date: datetime | None, cells: NDArray, where: str) -> NDArray:
-    """Return cells that hold dates as seconds since `date`."""
-    dates = parse_dates(cells)
+def _seconds_since(timing: Timing, cells: NDArray, where: str) -> NDArray:
+    """Return cells that hold dates as seconds since the recording's date."""
+    date = timing.date
+    dates = parse_dates(cells, timing.date_order)
     if date is None or dates is None:
         raise ValueError(
             f"{where} has times such as {text(cells[0])!r}; give seconds, or whole dates for a "
             "recording that states its own"
         )
-    if doubt := parse_times(cells).check_day_order():
-        raise ValueError(f"in {where}, {doubt}")
+    if ambiguity := parse_times(cells, "", timing.date_order).ambiguity:
+        dates = _dates_of_first_day(cells, date)
+        if dates is None:
+            raise ValueError(
+                f"in {where}, {ambiguity}, and the other dates do not settle it; write the dates "
+                "with the year first, as 2024-03-01"
+            )
     if date.tzinfo is not None and are_in_utc(cells):
         date = date.astimezone(UTC)
     return (dates - np.datetime64(date.replace(tzinfo=None))) / np.timedelta64(1, "s")
+
+
+def _dates_of_first_day(cells: NDArray, start: datetime) -> NDArray | None:
+    """Return dates in the order of day and month that puts them all within a day of `start`."""
+    for order in DATE_ORDERS:
+        dates = parse_times(cells, "", order).values
+        delays = dates[np.isfinite(dates)] - np.datetime64(start.replace(tzinfo=None))
+        if (np.abs(delays) <= np.timedelta64(1, "D")).all():
+            return dates
+    return None
 
 
 def _stops_of_epochs(starts: NDArray, where: str) -> NDArray:

@@ -83,6 +83,7 @@ def join_times(body: Body) -> Body:
     if kinds[len(joined) - 2] == "hour":
         labels = labels + ":00"
     whole = Column(" and ".join(column.title for column in joined), base.position, labels, joined)
+    whole.date_order = base.date_order
     whole.times = replace(whole.times, certainty=DATES + 1)
     if whole.times.kind != "date" or whole.n_distinct <= base.n_distinct:
         return body

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._notes import warn
 from .cells import MAJORITY, Cell, Cells, is_number, key, spaced
 from .clocks import serial_date_reading, undo_summer_time
 
@@ -23,6 +22,8 @@ TIME_WORDS = re.compile(
 # How sure it is that labels are times, and not names or values. A heading for time adds a half.
 NUMBERED_WORDS, COUNTS, NAMED_COUNTS, YEARS, DATES = 1, 2, 2.5, 3, 4
 
+DATE_ORDERS = ("day-first", "month-first")
+DATE_ORDER_REMEDY = "give --date-order day-first or --date-order month-first"
 DATE_TYPE = np.dtype("datetime64[us]")
 SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _YEAR = re.compile(
@@ -87,17 +88,12 @@ class Times:
         """Return the times at these indices."""
         return replace(self, values=self.values[indices])
 
-    def check_day_order(self) -> str:
-        """Return why the steps between these dates are unknown, or "" if they are known.
-
-        If swapping day and month would only move all of the dates, warn of that.
-        """
-        remedy = "write the dates with the year first, as 2024-03-01"
-        if self.has_ambiguous_steps:
-            return f"{self.ambiguity}, and the other dates do not settle it; {remedy}"
-        if self.ambiguity:
-            warn(f"{self.ambiguity}, and is read as the first; if that is wrong, {remedy}")
-        return ""
+    @property
+    def order_doubt(self) -> str:
+        """Return why the order of day and month is unknown, with the remedy, or else ""."""
+        if not self.ambiguity:
+            return ""
+        return f"{self.ambiguity}, and the other dates do not settle it; {DATE_ORDER_REMEDY}"
 
     def without_summer_time(self, series: NDArray | None = None) -> "Times":
         """Return local dates as if the clocks never changed. `series` numbers long form's rows."""
@@ -136,8 +132,11 @@ def are_in_utc(labels: NDArray) -> bool:
     return not all(_ZONED_MIDNIGHT.search(str(label)) for label in spaced(labels, 20))
 
 
-def parse_times(labels: Cells, heading: Cell = "") -> Times:
-    """Return the reading of the labels that covers most of them, and spaces them most evenly."""
+def parse_times(labels: Cells, heading: Cell = "", date_order: str | None = None) -> Times:
+    """Return the reading of the labels that covers most of them, and spaces them most evenly.
+
+    `date_order` is one of `DATE_ORDERS`, if the user has said how to read dates such as 01/02/2024.
+    """
     import pandas as pd
 
     labels = labels if isinstance(labels, np.ndarray) else np.array(labels, object)
@@ -151,7 +150,8 @@ def parse_times(labels: Cells, heading: Cell = "") -> Times:
         times = Times(dates, "date", DATES)
     else:
         codes, distinct = pd.factorize(labels, use_na_sentinel=False)
-        readings = [r for r in _read_text(distinct, name) if r.is_known.mean() >= MAJORITY]
+        readings = list(_read_text(distinct, name, date_order))
+        readings = [reading for reading in readings if reading.is_known.mean() >= MAJORITY]
         if not readings:
             is_wording = is_named and not any(map(is_number, spaced(distinct, 200)))
             return Times.unknown(len(labels), NAMED_COUNTS if is_wording else 0)
@@ -166,9 +166,9 @@ def _plausibility(times: Times) -> tuple[int, float]:
     return times.is_known.sum(), evenness(times.offsets)
 
 
-def parse_dates(labels: Cells) -> NDArray | None:
+def parse_dates(labels: Cells, date_order: str | None = None) -> NDArray | None:
     """Return the labels as datetime64, in UTC if they have an offset, or else None."""
-    times = parse_times(labels)
+    times = parse_times(labels, date_order=date_order)
     if times.kind == "year":
         return np.array([f"{y:.0f}" if y == y else "NaT" for y in times.values], DATE_TYPE)
     return times.values if times.kind == "date" else None
@@ -250,7 +250,7 @@ def _read_iso_dates(labels: NDArray) -> NDArray | None:
     return dates if np.isfinite(dates).all() else None
 
 
-def _read_text(labels: NDArray, name: str) -> Iterator[Times]:
+def _read_text(labels: NDArray, name: str, date_order: str | None) -> Iterator[Times]:
     """Yield each reading of distinct labels that a sample of them makes plausible."""
     import pandas as pd
 
@@ -278,7 +278,7 @@ def _read_text(labels: NDArray, name: str) -> Iterator[Times]:
         durations = pd.to_timedelta(keys, errors="coerce")
         yield Times(durations.total_seconds().to_numpy(), "count", DATES)
     elif are_dates:
-        yield _read_in_best_order(keys)
+        yield _read_in_best_order(keys, date_order)
 
 
 def _start_of_period(label: str) -> date | None:
@@ -292,11 +292,11 @@ def _start_of_period(label: str) -> date | None:
     return None
 
 
-def _read_in_best_order(labels: list[str]) -> Times:
+def _read_in_best_order(labels: list[str], date_order: str | None) -> Times:
     """Return distinct labels as dates, with the day or the month first, and say if either would do.
 
-    A number over 12 settles the order. Failing that, even steps do, then dates that run one way,
-    and then dots, which by custom follow the day.
+    A number over 12 settles the order. Failing that, the user's `date_order` does, then even steps,
+    then dates that run one way, and then dots, which by custom follow the day.
     """
 
     def read(day_first: bool) -> Times:
@@ -316,6 +316,8 @@ def _read_in_best_order(labels: list[str]) -> Times:
         return read(day_first=False)
     if any(int(first) > 12 for first, _, _ in pairs):
         return read(day_first=True)
+    if date_order is not None:
+        return read(day_first=date_order == "day-first")
     is_dotted = all(mark == "." for _, mark, _ in pairs)
     best, other = sorted([read(is_dotted), read(not is_dotted)], key=rank, reverse=True)
     differing = np.flatnonzero((best.values != other.values) & best.is_known)

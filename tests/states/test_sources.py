@@ -106,7 +106,7 @@ def test_times_in_any_unit_with_jitter(tmp_path, heading, first, step, hertz, da
 @pytest.mark.parametrize(
     ("heading", "times", "message"),
     [
-        ("time", np.repeat([0.01, 0.02], 750).cumsum(), "changes, from 50 to 100 Hz"),
+        ("time", np.repeat([0.01, 0.0108], 750).cumsum(), "changes, from 92.6 to 100 Hz"),
         ("date", np.arange(1500) / 48, "are read as seconds; write them as"),
     ],
 )

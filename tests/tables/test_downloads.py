@@ -240,7 +240,7 @@ def test_parquet(read, rows, indexed):
         ("nz_weather.csv.gz", 5, 154, 3, "Dunedin", ("year", 12)),
         ("estat_sdg.tsv", 74, 20, 63, "CLV10_EUR_HAB,B1GQ,AT", ("year", 1)),
         ("fredmd.csv", 128, 729, 107, "INDPRO", ("year", 12)),
-        slow("airq.csv", 13, 9356, 0, "T", ("hour", 1)),
+        slow("airq.csv", 13, 9357, 0, "T", ("hour", 1)),
     ],
 )
 def test_real_downloads(data, file, n_series, n_times, n_complete, name, pace):

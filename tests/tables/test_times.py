@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from table_files import ACROSS, DOWN, LAYOUTS, NAMES, VALUES, as_text, assert_clean
 
 import fdem
+from fdem._command.main import main
 from fdem._labelled import as_labelled
 from fdem._states.label_sources import read_labels
 from fdem._states.plot import TimeAxis
@@ -485,11 +486,54 @@ def test_the_stops_of_labels_settle_the_order_of_day_and_month_in_their_starts(s
         read_labels(save("start,stop,name\n01/02/2024,01/03/2024,a\n"), recording, None)
 
 
-def test_one_day_that_may_be_another_is_named(save):
-    minutes = pd.date_range("2024-01-02", periods=100, freq="min")
-    path = save(table(date=minutes.strftime("%m/%d/%Y %H:%M")))
-    with pytest.warns(fdem.FdemWarning, match="may be 2024-01-02 or 2024-02-01"):
-        assert_recording(as_signals(path, None), 1 / 60)
+def test_no_result_states_a_day_that_may_be_another(save, read):
+    minutes = pd.date_range("2024-02-01", periods=400, freq="min")
+    path = save(table(date=minutes.strftime("%d/%m/%Y %H:%M")))
+    doubt = "may be 2024-01-02 or 2024-02-01.* date_order='day-first' or date_order='month-first'"
+    with pytest.raises(ValueError, match=doubt):
+        fdem.read_table(path)
+    with pytest.warns(fdem.FdemWarning, match=f"no dates, since .*{doubt}"):
+        recording = as_signals(path, None)
+    assert_recording(recording, 1 / 60)
+    assert recording._clock.date is None
+    labels = read_labels([("01/02/2024 01:00", "01/02/2024 02:00", "a")], recording)
+    assert labels.at(np.array([59, 60, 119, 120])).tolist() == [-1, 0, 0, -1]
+    assert read(path.read_text()).sampling_rate == 1 / 60  # clusters do not depend on the day
+    with pytest.raises(ValueError, match="--date-order"):
+        read(path.read_text(), first="2024-02-01 01:00")
+
+
+@pytest.mark.parametrize(("order", "day"), [("day-first", "%d/%m/%Y"), ("month-first", "%m.%d.%Y")])
+@pytest.mark.parametrize("form", ["down", "apart", "across", "long"])
+def test_the_order_of_day_and_month_can_be_given(save, order, day, form):
+    hours = pd.date_range("2024-02-01", periods=24, freq="h")
+    down = table(date=hours.strftime(f"{day} %H:%M"))
+    forms = {
+        "down": down,
+        "apart": table(date=hours.strftime(day), time=hours.strftime("%H:%M")),
+        "across": down.set_index("date").T.rename_axis("name").reset_index(),
+        "long": down.melt("date"),
+    }
+    first = hours[2].strftime(f"{day} %H:30")
+    frame = fdem.read_table(save(forms[form]), date_order=order, first=first)
+    assert frame.index.tolist() == hours[3:].tolist()
+
+
+def test_the_command_takes_the_order_of_day_and_month(save, tmp_path):
+    minutes = pd.date_range("2024-02-01", periods=400, freq="min")
+    path = save(table(date=minutes.strftime("%d/%m/%Y %H:%M")))
+    out = tmp_path / "out"
+    main(["states", str(path), "--date-order", "day-first", "--no-report", "--out", str(out)])
+    assert pd.read_csv(out / "states.csv")["clock"][0] == "2024-02-01T00:00:00.000"
+
+
+def test_labels_of_one_day_take_the_order_that_fits_the_recording():
+    recording = as_signals(table(date=pd.date_range("2024-02-01", periods=400, freq="min")), None)
+    for day in ("01/02/2024", "02/01/2024"):
+        labels = read_labels([(f"{day} 01:00", f"{day} 02:00", "a")], recording)
+        assert labels.at(np.array([59, 60, 119, 120])).tolist() == [-1, 0, 0, -1]
+    with pytest.raises(ValueError, match="may be 2024-03-04 or 2024-04-03"):
+        read_labels([("03/04/2024 01:00", "03/04/2024 02:00", "a")], recording)
 
 
 @pytest.mark.parametrize("style", ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%y"])

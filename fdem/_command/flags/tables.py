@@ -28,4 +28,5 @@ def add_reading(add: Callable[..., object]) -> None:
     add("--encoding", metavar="NAME", help="as utf-8, cp1252 or shift_jis")
     add("--separator", metavar="MARK", help="a character, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    add("--date-order", choices=["day-first", "month-first"], help="of dates such as 01/02/2024")
     add("--missing", action="append", default=[], metavar="MARK", help="another mark of a gap")
