@@ -30,6 +30,11 @@ class Cleaner:
         lengths = np.append(self.survey.min_holds, self.survey.min_lines)
         return int(lengths[np.isfinite(lengths)].max(initial=0))
 
+    @cached_property
+    def _max_plain_value(self) -> float:
+        """The scaled size below which a value is neither a glitch nor too large, in any channel."""
+        return float(self.survey.glitch_limits.min(initial=_MAX_VALUE))
+
     def clean(self, samples: NDArray, start: int, stop: int) -> tuple[NDArray, NDArray | None]:
         """Return a stretch of samples (n, all channels) as rows (used channels, stop - start).
 
@@ -43,8 +48,10 @@ class Cleaner:
         is_within = start >= 0 and stop <= len(samples)
         if is_within and not len(may_hold) and not len(may_be_straight):
             rows = self._scaled(samples[start:stop])
-            is_in_range = np.vdot(rows, rows) < _MAX_VALUE**2  # and so without NaN
-            if is_in_range and not len(self.channels_with_wild_values(rows)):
+            peak = max(rows.max(initial=0), -rows.min(initial=0))  # NaN if any value is
+            if peak < self._max_plain_value:
+                return rows, None
+            if peak < _MAX_VALUE and not len(self.channels_with_wild_values(rows)):
                 return rows, None
 
         rows = self._scaled(samples)

@@ -39,11 +39,13 @@ class Survey(NamedTuple):
         """Survey a recording from excerpts. Labels help to tell a resting sensor from a fault."""
         samples, rows = _excerpts(recording)
         candidates = [c for c in range(len(rows)) if c not in recording._origin.unused]
+        is_whole = len(samples) == recording.n_samples
         usable: dict[int, _ChannelSurvey] = {}
         if candidates:
             rests = resting_channels(rows[candidates], labels and labels.at(samples))
             for index, is_resting in zip(candidates, rests, strict=True):
-                channel = _survey_resting(rows[index]) if is_resting else _survey_one(rows[index])
+                x = rows[index]
+                channel = _survey_resting(x) if is_resting else _survey_one(x, is_whole)
                 if channel is not None:
                     usable[index] = channel
         if not usable:
@@ -126,8 +128,11 @@ def _excerpts(recording: Recording) -> tuple[NDArray, NDArray]:
     return samples, np.ascontiguousarray(values.T, np.float64)
 
 
-def _survey_one(x: NDArray) -> _ChannelSurvey | None:
-    """Survey a channel on its samples that are not faulty. Return None if it has no signal."""
+def _survey_one(x: NDArray, is_whole: bool) -> _ChannelSurvey | None:
+    """Survey a channel on its samples that are not faulty. Return None if it has no signal.
+
+    Unless x `is_whole`, it holds only excerpts, and there may be glitches between those.
+    """
     holds = hold_lengths(x)
     min_hold = min_fault_length(holds, Faults.min_hold)
     good = x[~in_long_runs(holds, min_hold) & np.isfinite(x)]
@@ -142,9 +147,9 @@ def _survey_one(x: NDArray) -> _ChannelSurvey | None:
         return None
     is_wild = _is_wild(good)
     # Wild values that come often, or last, belong to the signal.
-    has_glitches = 0 < is_wild.sum() <= Glitches.max_count
-    glitch_limit = _wild_deviation(good) if has_glitches else np.inf
-    if has_glitches:
+    may_have_glitches = (is_wild.any() or not is_whole) and is_wild.sum() <= Glitches.max_count
+    glitch_limit = _wild_deviation(good) if may_have_glitches else np.inf
+    if may_have_glitches:
         good = good[~is_wild]
     baseline, scale, level_edges = _distribution(good)
     return _ChannelSurvey(

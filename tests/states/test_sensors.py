@@ -75,6 +75,12 @@ def test_a_few_glitches_are_no_state_and_set_no_spectrum(size):
     assert_allclose(states.spectra.sum(axis=2) * states.frequencies[0], 1, rtol=0.25)
 
 
+def test_glitches_between_the_surveys_excerpts_are_no_state():
+    x = noise(200_000)
+    x[[17_600, 146_100, 152_000, 183_400]] = 5000
+    assert fdem.find_states(x, RATE).labels.tolist() == [0]
+
+
 def test_spikes_that_recur_are_signal():
     x = noise(12_000)
     x[4000:8000:100] = 200
