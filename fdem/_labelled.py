@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ._checks import listing, whole_number
 from ._notes import warn
+from ._tables.options import EvenTimes
 
 _TIME_DIMENSIONS = {
     "t",
@@ -50,16 +51,6 @@ class Labelled(NamedTuple):
         if self.channel_axis is None:
             return np.moveaxis(self.values, self.time_axis, -1)
         return np.moveaxis(self.values, (self.channel_axis, self.time_axis), (-2, -1))
-
-
-class EvenTimes(NamedTuple):
-    """A request for series on even times.
-
-    Regular times that the labels skip become NaN. Irregular times are resampled, or if they are too
-    few for that, give no rate.
-    """
-
-    rate: float | None = None  # to resample at, if it is near the mean rate, as a fitted model's is
 
 
 def as_labelled(

@@ -9,7 +9,8 @@ from sklearn.utils.validation import check_array
 
 from .._checks import listing, real_array
 from .._kernels.arrays import precision
-from .._labelled import EvenTimes, as_labelled, library_of, refuse_channels_last
+from .._labelled import as_labelled, library_of, refuse_channels_last
+from .._tables.options import EvenTimes
 from .parameters import Lengths
 from .ragged import as_ragged, in_kernel_floats, is_ragged, precision_of
 

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import as_path, one_of
-from .._labelled import EvenTimes
 from .._notes import collect_warnings, warn
 from .body import Body
 from .cells import text
 from .clocks import seconds_in, unix_unit
 from .even_times import interpolate_at, on_even_times, without_pauses
 from .layout import UNCLEAR, arrange, find_layout, has_calendar_across, times_across
-from .options import TableOptions
+from .options import EvenTimes, TableOptions
 from .pace import (
     business_day_steps,
     even_step,

@@ -1,7 +1,8 @@
-"""What a user may say about a table. The fields are the flags of `fdem cluster`."""
+"""What a user or a caller may ask of the reading of a table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -27,3 +28,13 @@ class TableOptions:
     difference: bool = False
     baseline: str | None = None
     all_measures: bool = False  # no flag: a recording takes every kind of measure as a channel
+
+
+class EvenTimes(NamedTuple):
+    """A request for series on even times.
+
+    Regular times that the labels skip become NaN. Irregular times are resampled, or if they are too
+    few for that, give no rate.
+    """
+
+    rate: float | None = None  # to resample at, if it is near the mean rate, as a fitted model's is

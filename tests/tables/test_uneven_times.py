@@ -6,11 +6,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fdem
-from fdem._labelled import EvenTimes, as_labelled
+from fdem._labelled import as_labelled
 from fdem._states.label_sources import read_labels
 from fdem._states.sources import as_signals
 from fdem._tables.clocks import find_rate_change
 from fdem._tables.even_times import interpolate_at
+from fdem._tables.options import EvenTimes
 
 START = pd.Timestamp("2024-03-20")
 PERIODS_H = np.repeat([7, 10, 15], 8)
