@@ -2,6 +2,7 @@
 
 The prediction replays a log of one thread's CPU time (replay.py), so it needs no quiet machine.
 The recordings are those of real_shapes.py. "long" is 11 GB, and takes some minutes for each run.
+With --hour, the prediction's stages from the judging on are for an hour's spikes (hour.py).
 """
 
 import argparse
@@ -19,6 +20,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from hour import stretched_to_an_hour
 from replay import Log
 
 from fdem._command.main import main as run_command
@@ -52,7 +54,7 @@ def sort(folder, n_threads):
             sys.exit("the sort failed")
 
 
-def predict(folder):
+def predict(folder, is_hour):
     """Return each stage's seconds: in all, serial, under the GIL, and on 2 and MANY cores."""
     log = Log()
     marks = [("starting", time.thread_time())]
@@ -62,7 +64,8 @@ def predict(folder):
         marks.append((name or TAIL, time.thread_time()))
         begin(runner, name)
 
-    with patch.object(Runner, "begin", mark_and_begin), log.recording():
+    stretching = stretched_to_an_hour() if is_hour else contextlib.nullcontext()
+    with patch.object(Runner, "begin", mark_and_begin), stretching, log.recording():
         sort(folder, MANY)
     marks.append(("", time.thread_time()))
 
@@ -94,12 +97,13 @@ def in_a_process(*words, **variables):
     return json.loads(done.stdout)
 
 
-def print_prediction(folder, scratch):
+def print_prediction(folder, scratch, is_hour):
     """Print each stage's CPU time, and its predicted gain from further cores."""
     library = scratch / "gil.so"
     source = Path(__file__).with_name("gil.c")
     subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, "-ldl"], check=True)
-    stages = in_a_process(folder, LD_PRELOAD=str(library), OPENBLAS_NUM_THREADS="1")
+    flags = ["--hour"] if is_hour else []
+    stages = in_a_process(folder, *flags, LD_PRELOAD=str(library), OPENBLAS_NUM_THREADS="1")
     stages["all"] = np.sum(list(stages.values()), axis=0)
     header = "stage | CPU seconds | outside the pool | under the GIL | predicted gain on 2 cores"
     print(f"| {header} | on {MANY} |\n" + "|---" * 6 + "|")
@@ -114,12 +118,15 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=CASES, default=["narrow", "wide"])
     parser.add_argument("--threads", nargs="*", type=int, default=[1, 2, MANY])
     parser.add_argument("--no-prediction", action="store_true")
+    parser.add_argument("--hour", action="store_true", help="predict the tail for an hour")
     parser.add_argument("--keep", type=Path, help="keep each recording in a subfolder of this")
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
         folder, *count = arguments.child
-        result = measure(Path(folder), int(count[0])) if count else predict(Path(folder))
+        result = (
+            measure(Path(folder), int(count[0])) if count else predict(Path(folder), arguments.hour)
+        )
         print(json.dumps(result))
         return
 
@@ -129,7 +136,7 @@ def main():
             make(name, folder)
             print("{} channels, {} units, {} s\n".format(*CASES[name]))
             if not arguments.no_prediction:
-                print_prediction(folder, Path(scratch))
+                print_prediction(folder, Path(scratch), arguments.hour)
             for n_threads in arguments.threads:
                 figures = in_a_process(folder, n_threads).items()
                 print(f"{n_threads} threads:", ", ".join(f"{v:.4g} {k}" for k, v in figures))
