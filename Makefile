@@ -50,7 +50,7 @@ fuzz: .venv/group-test
 sanitize: .venv/group-test .venv/extras
 	PYTHON=$(abspath $(BIN))/python .ci/sanitize
 
-emulate: .venv/every-target
+emulate windows: .venv/every-target
 installs oldest newest free-threaded emulate phy windows: .venv/built
 	PYTHON=$(abspath $(BIN))/python .ci/$@
 
