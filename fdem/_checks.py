@@ -4,6 +4,7 @@ import os
 import struct
 import sys
 from collections.abc import Collection
+from functools import lru_cache
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ def whole_number(name: str, value: Any, *, minimum: int, maximum: int = 2**62) -
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     """Return the argument as a float, or raise a ValueError unless it is finite and above 0."""
+    if type(value) in (int, float) and 0 <= value <= sys.float_info.max and (value or or_zero):
+        return float(value)  # as in `whole_number`
     number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else -1
     number = number.item() if isinstance(number, np.generic) else number
     if 0 < number <= sys.float_info.max or (or_zero and number == 0):
@@ -98,8 +101,28 @@ def cause_of(error: Exception) -> str:
     return " ".join(str(error).split()) or "its content is not as expected"
 
 
+class _HashedSeed(np.random.bit_generator.ISeedSequence):
+    """A whole-number seed that keeps its hash, which takes longer than ten small EM iterations."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> NDArray:
+        """Return the words that `np.random.SeedSequence` makes of the seed."""
+        return _seed_words(self._seed, n_words, dtype)
+
+
+@lru_cache(maxsize=32)
+def _seed_words(seed: int, n_words: int, dtype: Any) -> NDArray:
+    """Return NumPy's hash of a seed, in an array that is cached and must not be changed."""
+    return np.random.SeedSequence(seed).generate_state(n_words, dtype)
+
+
 def random_generator(random_state: Any) -> np.random.Generator:
     """Return a NumPy Generator for a seed, a Generator, a RandomState or None."""
+    if type(random_state) is int and random_state >= 0:
+        seed: Any = _HashedSeed(random_state)
+        return np.random.Generator(np.random.PCG64(seed))  # draws what default_rng would
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
     try:

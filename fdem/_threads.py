@@ -53,9 +53,10 @@ class Threads:
         The calling thread works too, and each thread takes its next task itself, since waking a
         thread for every task is slow.
         """
+        tasks = list(tasks)
+        if self.count == 1 or len(tasks) < 2:
+            return list(map(work, tasks))
         queue = deque(enumerate(tasks))
-        if self.count == 1 or len(queue) < 2:
-            return [work(task) for _, task in queue]
         results: list[Any] = [None] * len(queue)
         errors: dict[int, Exception] = {}
 

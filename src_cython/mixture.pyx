@@ -11,6 +11,7 @@ include "simd/limits.pxi"
 include "mixture/em.pxi"
 include "mixture/em_rows.pxi"
 include "mixture/em_iterations.pxi"
+include "mixture/em_ends.pxi"
 include "mixture/bic.pxi"
 include "mixture/chain.pxi"
 

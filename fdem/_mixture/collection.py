@@ -1,7 +1,8 @@
 """Reading what the user passes to an estimator as a collection of series."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,8 +28,7 @@ class Layout:
     stated_rate: float | None = None  # the sampling rate that the input's own labels gave
 
 
-@dataclass(frozen=True, eq=False)
-class Collection:
+class Collection(NamedTuple):
     """Series with time as their last axis, and what their labels said."""
 
     series: Any  # an array, a list of arrays, or a Dask array
@@ -47,7 +47,7 @@ class Collection:
 
 def is_dask_array(X: Any) -> bool:
     """Return whether X is a Dask array, without importing Dask."""
-    return type(X).__module__.split(".")[0] == "dask" and hasattr(X, "to_delayed")
+    return type(X).__module__.startswith("dask.") and hasattr(X, "to_delayed")
 
 
 def is_plain_array(X: Any) -> bool:
@@ -111,6 +111,8 @@ def _read(
 
     Irregular times are resampled at `rate`, if it is near their own.
     """
+    if is_plain_array(X) and X.shape[1] >= min_times:
+        return Collection(X, _layout_of(X.shape))
     if is_dask_array(X):
         if np.isnan(X.shape).any():
             raise ValueError(
@@ -123,7 +125,7 @@ def _read(
         arrays, names, rate = _read_frames(X, channel_names, rate)
         collection = _read(arrays, estimator, kind, (), min_times)
         layout = replace(collection.layout, channel_names=names, stated_rate=rate)
-        return replace(collection, layout=layout)
+        return collection._replace(layout=layout)
     if isinstance(X, list | tuple) and any(isinstance(one, np.ma.MaskedArray) for one in X):
         X = [np.ma.filled(np.ma.asarray(one, np.float64), np.nan) for one in X]
     if is_ragged(X):
@@ -201,6 +203,7 @@ def _as_array(X: Any, estimator: Any, min_times: int) -> NDArray:
     return np.asarray(in_kernel_floats(real_array("X", array)))
 
 
+@lru_cache(maxsize=4)
 def _layout_of(shape: tuple[int, ...]) -> Layout:
     """Return the layout of an array of this shape, which must be that of some series."""
     if len(shape) not in (2, 3) or 0 in shape:

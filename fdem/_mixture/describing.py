@@ -51,10 +51,11 @@ def features_by_batch(
     features = Features(len(X), width, real, threads)
 
     def work(block: slice) -> None:
-        rows = np.empty((block.stop - block.start, width), real)
-        for places, series in batches(X[block]):
-            rows[places] = describe(series).reshape(len(series), -1)
-        features.store(block, rows)
+        described = (
+            (places, describe(series).reshape(len(series), -1))
+            for places, series in batches(X[block])
+        )
+        features.store_batches(block, described)
 
     threads.map(work, features.parts)
     return features
@@ -85,5 +86,7 @@ def _pmf(series: NDArray, real: np.dtype, tapered: bool) -> NDArray:
     if tapered:
         series = standardised(series, real) * taper(series.shape[2]).astype(real)
     pmf = np.empty((*series.shape[:2], series.shape[2] // 2), real)
-    pmf[fill_pmf(series, pmf)] = 1 / pmf[0].size
+    constant = fill_pmf(series, pmf)
+    if len(constant):
+        pmf[constant] = 1 / pmf[0].size
     return pmf

@@ -1,7 +1,6 @@
 """The EM loop. Restarts advance side by side, and the weak ones drop out."""
 
 import math
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._kernels import mixture_kernels
+from .._kernels.arrays import FLOAT64
 from .._threads import spans
 from . import parameters
 from .families import Family, KullbackLeibler, floor_of, linear_form
@@ -31,8 +31,7 @@ class Mixture(NamedTuple):
         return Mixture(self.weights[which], self.means[which])
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     """The end of one run of EM. Its log-likelihood and entropy are sums over series, in nats."""
 
     mixture: Mixture
@@ -40,6 +39,7 @@ class Fit:
     entropy: float
     n_iter: int
     converged: bool
+    labels: NDArray | None = None  # of the rows that it was fitted to, if they came with the fit
 
     @property
     def n_clusters(self) -> int:
@@ -102,7 +102,7 @@ def best_restart(
     """
     restarts = RunningFits.at(starts, features, family)
     advance = iterate_em
-    if features.is_one_call(starts.weights.shape[1]) and isinstance(family, KullbackLeibler):
+    if can_run_in_kernel(features, family, starts.weights.shape[1]):
         advance = iterate_em_in_kernel
     ends = []
     n_done = 0
@@ -145,25 +145,60 @@ def iterate_em(
             field[active] = update
 
 
+def can_run_in_kernel(features: Features, family: Family, n_clusters: int) -> bool:
+    """Return whether a kernel can do whole iterations, with no Python between them."""
+    return isinstance(family, KullbackLeibler) and features.is_one_call(n_clusters)
+
+
 def iterate_em_in_kernel(
     features: Features, family: Any, restarts: RunningFits, until: int, tol: float
 ) -> None:
     """Do `iterate_em` for the paper's likelihood, with no Python between iterations."""
-    rule = {
-        "n_observations": family.n_observations,
-        "floor": floor_of(features.width),
-        "negligible": parameters.Restarts.negligible_size,
-        "tol": tol,
-    }
-    given = features.table, features.n_rows, features.mean, rule, until
+    given = features.table, features.n_rows, features.mean, _rule(features, family, tol), until
     products = features.n_rows * restarts.means.size * (until - int(restarts.n_iter[0]))
     size = math.ceil(len(restarts.gain) / features.tasks_for(products))
-    iterate = partial(mixture_kernels(features.dtype).iterate_em, *given)
+    iterate = partial(features.kernels.iterate_em, *given)
     if size == len(restarts.gain):
         iterate(*restarts)
     else:
         parts = map(restarts.take, spans(len(restarts.gain), size))
         features.threads.map(lambda part: iterate(*part), parts)
+
+
+def fit_in_kernel(
+    features: Features, family: Any, start: NDArray, max_iter: int, tol: float
+) -> Fit:
+    """Return the tidy fit that EM reaches from one start's means (K, F), with the rows' labels.
+
+    This is `best_restart`, `tidy` and `Features.classify` in one call, with the same result.
+    """
+    weights = np.empty(len(start))
+    means = np.empty(start.shape)
+    labels = np.empty(features.n_rows, np.int64)
+    n_left, log_likelihood, entropy, n_iter, converged = features.kernels.fit_one_start(
+        features.table,
+        features.mean,
+        _rule(features, family, tol),
+        max_iter,
+        _MAX_STAGE_ITERATIONS,
+        parameters.Restarts.identical_means,
+        start,
+        weights,
+        means,
+        labels,
+    )
+    mixture = Mixture(weights[:n_left], means[:n_left])
+    return Fit(mixture, log_likelihood, entropy, n_iter, converged, labels)
+
+
+def _rule(features: Features, family: KullbackLeibler, tol: float) -> dict[str, float]:
+    """Return the numbers that the kernels iterate by, as the fields of their `Rule`."""
+    return {
+        "n_observations": family.n_observations,
+        "floor": floor_of(features.width),
+        "negligible": parameters.Restarts.negligible_size,
+        "tol": tol,
+    }
 
 
 def maximise(sums: NDArray, cluster_sizes: NDArray, overall_mean: NDArray) -> Mixture:
@@ -175,28 +210,25 @@ def maximise(sums: NDArray, cluster_sizes: NDArray, overall_mean: NDArray) -> Mi
     return Mixture(sizes / sizes.sum(axis=-1, keepdims=True), means)
 
 
+def one_cluster_fit(mean: NDArray, n_rows: int, family: Family) -> Fit:
+    """Return the fit of one cluster to `n_rows` series whose features have this mean (F,)."""
+    mixture = Mixture(np.ones(1), mean[None])
+    slopes, intercepts = family.linear_form(mixture.means)
+    likelihood = n_rows * ((slopes * mixture.means).sum() + intercepts[0])
+    return Fit(mixture, float(likelihood), entropy=0.0, n_iter=1, converged=True)
+
+
 def tidy(fit: Fit, features: Features, family: Family) -> Fit:
     """Drop empty clusters, join identical ones, and put the largest first."""
-    weights = fit.mixture.weights.copy()
-    means = fit.mixture.means
-    # Means that are alike have like sums over any of their features: only those are compared.
-    halves = means[:, ::2].sum(axis=1)
-    slack = parameters.Restarts.identical_means * np.abs(means).sum(axis=1)
-    are_alike = np.abs(halves[:, None] - halves) < slack[:, None]
-    if np.count_nonzero(are_alike) > len(weights):
-        for k in np.flatnonzero((are_alike.sum(axis=1) > 1) & (weights > 0)):
-            copies = np.flatnonzero(are_alike[k, :k] & (weights[:k] > 0))
-            copies = copies[np.abs(means[copies] - means[k]).sum(axis=1) < slack[k]]
-            if len(copies):
-                weights[copies[0]] += weights[k]
-                weights[k] = 0
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-    fit = replace(fit, mixture=Mixture(weights, means).take(order))
-    if len(order) == len(weights):
+    weights, means = map(np.empty_like, fit.mixture)
+    n_left = mixture_kernels(FLOAT64).tidy_clusters(
+        *fit.mixture, parameters.Restarts.identical_means, weights, means
+    )
+    fit = fit._replace(mixture=Mixture(weights[:n_left], means[:n_left]))
+    if n_left == len(weights):
         return fit
     statistics = features.expect(*fit.mixture.take(None), family)
-    return replace(
-        fit,
+    return fit._replace(
         log_likelihood=float(statistics.log_likelihood[0]),
         entropy=float(statistics.entropy[0]),
     )

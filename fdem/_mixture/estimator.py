@@ -2,8 +2,9 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from collections.abc import Collection as Names
-from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -47,9 +48,9 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
     labels_: NDArray
     n_clusters_: int
     n_iter_: int
-    selection_: Selection
     notes_: tuple[Note, ...]
     _model: Model
+    _make_selection: Callable[[], Selection]
     _saved_kind: str
     _min_times = 2
 
@@ -105,10 +106,8 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
         if collection.bad_channels:
             text = f"The bad channels {listing(collection.bad_channels)} were left out."
             notes.append(Note("bad_channels", text))
-        labels = trained.outputs["labels"]
-        model = replace(trained.model, n_seen=int(np.count_nonzero(labels >= 0)))
-        attributes = self._attributes(model, labels, collection.real) | {
-            "selection_": trained.selection,
+        attributes = self._attributes(trained.model, trained.outputs["labels"], collection.real) | {
+            "_make_selection": trained.make_selection,
             "log_likelihood_": trained.fit.log_likelihood,
             "n_iter_": trained.fit.n_iter,
             "converged_": trained.fit.converged,
@@ -130,6 +129,12 @@ class MixtureEstimator(ClusterMixin, BaseEstimator, ABC):
                 NotConvergedWarning,
             )
         return self
+
+    @cached_property
+    def selection_(self) -> Selection:
+        """How the number of clusters was chosen. If it was given, this is made on first use."""
+        check_is_fitted(self)
+        return self._make_selection()
 
     def predict(self, X: ArrayLike) -> NDArray:
         """Find each series' likeliest cluster.
@@ -285,7 +290,7 @@ def _without_fit(attributes: dict[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in attributes.items()
-        if name != "_model" and not name.endswith("_")
+        if name[-1] != "_" and name not in ("_model", "_make_selection")
     }
 
 

@@ -1,8 +1,9 @@
 """A table of features in the layout of the EM kernels, and the passes that they make over it."""
 
 import math
+from collections.abc import Iterable
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -48,7 +49,7 @@ class RelativeForm(NamedTuple):
     slopes: NDArray  # (..., K, F)
     intercepts: NDArray  # (..., K)
     common_slope: NDArray
-    common_intercept: NDArray
+    common_intercept: NDArray | np.float64
 
     @classmethod
     def of(cls, slopes: NDArray, intercepts: NDArray, dtype: np.dtype) -> Self:
@@ -57,6 +58,25 @@ class RelativeForm(NamedTuple):
         slopes = np.subtract(slopes, slope[..., None, :], out=np.empty(slopes.shape, dtype))
         intercepts = (intercepts - intercept[..., None]).astype(dtype, order="C")
         return cls(slopes, intercepts, slope, intercept)
+
+    @classmethod
+    def of_mixture(cls, weights: NDArray, means: NDArray, family: Family, dtype: np.dtype) -> Self:
+        """Return the form of one mixture, with weights (K,) and means (K, F)."""
+        if not isinstance(family, KullbackLeibler):
+            return cls.of(*linear_form(weights, means, family), dtype)
+        slopes = np.empty(means.shape, dtype)
+        intercepts = np.empty(len(means), dtype)
+        common_slope = np.empty(means.shape[1])
+        common_intercept = mixture_kernels(dtype).precise_form(
+            np.array(weights, np.float64),  # copies, since Dask may hand them over unaligned
+            np.array(means, np.float64, order="C"),
+            family.n_observations,
+            floor_of(means.shape[1]),
+            slopes,
+            intercepts,
+            common_slope,
+        )
+        return cls(slopes, intercepts, common_slope, np.float64(common_intercept))
 
 
 class Features:
@@ -74,7 +94,8 @@ class Features:
         self.width = width
         self.dtype = dtype
         self.threads = threads
-        lanes = mixture_kernels(dtype).PANEL_WIDTH
+        self.kernels = mixture_kernels(dtype)
+        lanes = self.kernels.PANEL_WIDTH
         size = math.ceil(_BLOCK_VALUES / width)
         if width >= _MIN_ROW_WIDTH:
             self.table = aligned_empty((n_rows, _padded(width, dtype)), dtype)
@@ -85,11 +106,15 @@ class Features:
             self.table = aligned_empty((math.ceil(n_rows / lanes), width, lanes), dtype)
             self.parts = self.blocks = spans(n_rows, min(size // 64, 256) * 64)
 
+    def __getstate__(self) -> dict:
+        """Return the state for Dask, without the kernels, which are a module."""
+        return {name: value for name, value in vars(self).items() if name != "kernels"}
+
     def __setstate__(self, state: dict) -> None:
         """Copy the table to an aligned address, since Dask may hand it over at any."""
         table = aligned_empty(state["table"].shape, state["dtype"])
         table[:] = state["table"]
-        self.__dict__ = state | {"table": table}
+        self.__dict__ = state | {"table": table, "kernels": mixture_kernels(state["dtype"])}
 
     def is_one_call(self, n_clusters: int) -> bool:
         """Return whether one call of a kernel makes a whole pass."""
@@ -106,7 +131,17 @@ class Features:
         if self.table.ndim == 2:
             self.table[part, : self.width] = rows
         else:
-            mixture_kernels(self.dtype).pack(rows, self._table_of(part))
+            self.kernels.pack(rows, self._table_of(part))
+
+    def store_batches(self, part: slice, batches: Iterable[tuple[Any, NDArray]]) -> None:
+        """Fill one of the table's `parts` from pairs of places in it and their rows (n, F)."""
+        is_wide = self.table.ndim == 2
+        shape = part.stop - part.start, self.width
+        destination = self.table[part, : self.width] if is_wide else np.empty(shape, self.dtype)
+        for places, rows in batches:
+            destination[places] = rows
+        if not is_wide:
+            self.store(part, destination)
 
     def rows(self, indices: NDArray) -> NDArray:
         """Return a copy (n, F) of the rows at some indices."""
@@ -125,8 +160,14 @@ class Features:
     @cached_property
     def mean(self) -> NDArray:
         """The mean (F,) of the rows."""
-        one_cluster = np.zeros((1, 1, self.width), self.dtype), np.zeros((1, 1), self.dtype)
-        return self._accumulate(*one_cluster).sums[0, 0] / self.n_rows
+
+        def sum_of(block: slice) -> NDArray:
+            sums = np.empty(self.width)
+            n_rows = block.stop - block.start
+            self.kernels.sum_rows(self._table_of(block), n_rows, sums)
+            return sums
+
+        return reduce(np.add, self.threads.map(sum_of, self.blocks)) / self.n_rows
 
     def weighted_sums(self, responsibilities: NDArray) -> NDArray:
         """Return the rows' sums (K, F), weighted by responsibilities (K, n)."""
@@ -143,9 +184,7 @@ class Features:
     def project(self, slopes: NDArray) -> NDArray:
         """Return the product (K, n) of each of the slopes (K, F) with every row."""
         out = np.empty((len(slopes), self.n_rows), self.dtype)
-        mixture_kernels(self.dtype).project(
-            self.table, np.ascontiguousarray(slopes, self.dtype), out
-        )
+        self.kernels.project(self.table, np.ascontiguousarray(slopes, self.dtype), out)
         return out
 
     def statistics(self, slopes: NDArray, intercepts: NDArray) -> Statistics:
@@ -161,7 +200,7 @@ class Features:
         slopes = np.empty(means.shape, self.dtype)
         intercepts = np.empty(weights.shape, self.dtype)
         common = np.empty(len(means))
-        mixture_kernels(self.dtype).relative_form(
+        self.kernels.relative_form(
             np.ascontiguousarray(weights),
             np.ascontiguousarray(means),
             self.mean,
@@ -175,7 +214,10 @@ class Features:
 
     def assign(self, slopes: NDArray, intercepts: NDArray, *, soft: bool = False) -> Assignment:
         """Return every row's posterior under one model: slopes (K, F) and intercepts (K,)."""
-        form = RelativeForm.of(slopes, intercepts, self.dtype)
+        return self.assign_by(RelativeForm.of(slopes, intercepts, self.dtype), soft=soft)
+
+    def assign_by(self, form: RelativeForm, *, soft: bool = False) -> Assignment:
+        """Return `assign` for a model whose relative form is at hand."""
         assignment = self.classify(form, soft=soft)
         common = self.project(form.common_slope[None])[0] + form.common_intercept
         assignment.log_density[:] += common
@@ -191,7 +233,7 @@ class Features:
         def work(block: slice) -> None:
             shape = (block.stop - block.start, len(slopes))
             responsibilities = probabilities[block] if soft else np.empty(shape, self.dtype)
-            mixture_kernels(self.dtype).classify(
+            self.kernels.classify(
                 self._table_of(block),
                 slopes,
                 intercepts,
@@ -213,7 +255,7 @@ class Features:
         n_models = len(slopes)
         n_blocks = len(self.blocks)
         by_blas = self._is_for_blas(slopes.shape[1])
-        em_step = _em_step_by_blas if by_blas else mixture_kernels(self.dtype).em_step
+        em_step = _em_step_by_blas if by_blas else self.kernels.em_step
         shapes = (slopes.shape, intercepts.shape, (n_models,), (n_models,))
         n_tasks = self.tasks_for(self.n_rows * slopes.size)
         if n_tasks == n_blocks == 1 and not by_blas:
@@ -246,7 +288,7 @@ class Features:
 
     def _is_for_blas(self, n_clusters: int) -> bool:
         """Return whether BLAS is faster than the kernel for this many clusters."""
-        are_many = n_clusters >= 2 * mixture_kernels(self.dtype).PANEL_WIDTH
+        are_many = n_clusters >= 2 * self.kernels.PANEL_WIDTH
         return self.table.ndim == 2 and self.n_rows >= _BLAS_SERIES and are_many
 
     def _table_of(self, block: slice) -> NDArray:

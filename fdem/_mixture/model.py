@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import entr
 
 from .._blas import single_threaded_blas
-from .._kernels.arrays import FLOAT32, FLOAT64
+from .._kernels.arrays import FLOAT64
 from .._threads import Threads, spans
 from .autoregressive import Autoregressive
 from .collection import Layout, is_dask_array
@@ -22,7 +21,7 @@ from .features import Assignment, Features, RelativeForm
 from .inputs import Bins
 from .ragged import Series, batches, in_kernel_floats, precision_of
 from .repairs import Repairs
-from .screening import find_faults, usable_series
+from .screening import screen, usable_series
 
 _BLOCK_SAMPLES = 1 << 19  # enough that Python's part of the work on a block is small
 _MIN_BLOCK_SERIES = 16  # the lanes of the widest vector
@@ -31,7 +30,7 @@ _TIE_WEIGHT = 1e-9
 # What `evaluate` can return. These have a row for each series, which is NaN, or a label of -1, if
 # the series has a fault: "faults", "labels", "probabilities", "log_density" and "divergences".
 # These are summed over series, by cluster:
-_SUMS = ("sizes", "feature_sums", "spectrum_sums")
+_SUMS = {"sizes", "feature_sums", "spectrum_sums"}
 Outputs = dict[str, NDArray]
 
 
@@ -54,23 +53,14 @@ class Model:
     def kind(self) -> str:
         return self.description.kind if isinstance(self.description, Bins) else "series"
 
-    @cached_property
-    def linear_form(self) -> tuple[NDArray, NDArray]:
-        return self.mixture.linear_form(self.family)
-
     def relative_form(self, real: np.dtype) -> RelativeForm:
         """Return the linear form for features of this type, which is computed once."""
-        return self._single_form if real == FLOAT32 else self._double_form
+        forms = vars(self).setdefault("_forms", {})
+        if real not in forms:
+            forms[real] = RelativeForm.of_mixture(*self.mixture, self.family, real)
+        return forms[real]
 
-    @cached_property
-    def _single_form(self) -> RelativeForm:
-        return RelativeForm.of(*self.linear_form, FLOAT32)
-
-    @cached_property
-    def _double_form(self) -> RelativeForm:
-        return RelativeForm.of(*self.linear_form, FLOAT64)
-
-    @cached_property
+    @property
     def cluster_pmfs(self) -> NDArray:
         """Each cluster's pmf (K, F) over the features."""
         means = self.mixture.means
@@ -87,14 +77,14 @@ class Model:
 
             return _joined(map_blocks(X, evaluate_block))
 
-        faults = faults_of(X, self.kind, gaps)
+        faults, has_gaps = screen(X, self.kind, gaps)
         real = precision_of(X)
 
         def work(block: slice) -> Outputs:
             rows = np.flatnonzero(faults[block] == 0)
             outputs = self._no_outputs(wanted, real)
             if len(rows):
-                series = self.repairs.apply(usable_series(X[block], rows, gaps, self.kind))
+                series = self.repairs.apply(usable_series(X[block], rows, has_gaps[block]))
                 features = self.description.describe(series, Threads(1), block.start)
                 outputs = self.outputs(series, features, wanted)
             return spread_over(outputs, faults[block])
@@ -105,13 +95,14 @@ class Model:
 
     def outputs(self, series: Series, features: Features, wanted: Collection[str]) -> Outputs:
         """Return the wanted outputs for usable, repaired series whose features are at hand."""
-        is_soft = "probabilities" in wanted or any(name in wanted for name in _SUMS)
+        is_soft = "probabilities" in wanted or not _SUMS.isdisjoint(wanted)
+        form = self.relative_form(features.dtype)
         if "log_density" in wanted:
-            assignment = features.assign(*self.linear_form, soft=is_soft)
+            assignment = features.assign_by(form, soft=is_soft)
             if features.log_base is not None:
                 assignment.log_density[:] += features.log_base
         else:
-            assignment = features.classify(self.relative_form(features.dtype), soft=is_soft)
+            assignment = features.classify(form, soft=is_soft)
         outputs = assignment._asdict()
         responsibilities = assignment.probabilities.T
         if "sizes" in wanted:
@@ -150,15 +141,10 @@ class Model:
         return {name: outputs[name] for name in ("labels", *wanted) if name not in _SUMS}
 
 
-def faults_of(X: Series, kind: str, gaps: str) -> NDArray:
-    """Return each series' fault. Other kinds of input are checked as they are described."""
-    return find_faults(X, gaps) if kind == "series" else np.zeros(len(X), np.int8)
-
-
 def spread_over(outputs: Outputs, faults: NDArray) -> Outputs:
     """Return the outputs of the usable series with a row for every series, and the faults."""
     spread = {**outputs, "faults": faults}
-    if faults.any():
+    if np.count_nonzero(faults):
         for name in outputs.keys() - _SUMS:
             values = outputs[name]
             filler = -1 if name == "labels" else np.nan

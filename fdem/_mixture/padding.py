@@ -1,5 +1,6 @@
 """Finding the runs of one value with which series were padded to a common length."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._spectra.gaps import MIN_VALUES
 from .parameters import FirstLook
-from .ragged import Series, spread_sample
+from .ragged import Series, rows_equal_at, spread_sample
 
 
 class Padding(NamedTuple):
@@ -18,7 +19,7 @@ class Padding(NamedTuple):
 
     @property
     def is_present(self) -> bool:
-        return bool(self.min_tail) or not np.isnan(self.filler)
+        return bool(self.min_tail) or not math.isnan(self.filler)
 
     @property
     def words(self) -> str:
@@ -80,9 +81,14 @@ def _rows_with_a_still_end(X: Series) -> NDArray:
     places = [0, -1, 1, -2, FirstLook.padding_runs - 1, -FirstLook.padding_runs]
     if not isinstance(X, np.ndarray):
         ends = np.array([one.take(places, axis=-1, mode="wrap") for one in X])
-    elif X.shape[-1] > MIN_VALUES:
+    elif X.shape[-1] > MIN_VALUES and _repeats_an_end_value(X):
         ends = X[..., places]
     else:
         return np.empty(0, np.intp)
     is_still = (ends[..., :2] == ends[..., 2:4]) & (ends[..., :2] == ends[..., 4:])
     return np.flatnonzero(is_still.reshape(len(X), -1, 2).all(axis=1).any(axis=1))
+
+
+def _repeats_an_end_value(X: NDArray) -> bool:
+    """Return whether any series starts or ends with two equal samples. Most collections do not."""
+    return len(rows_equal_at(X, 0, 1)) > 0 or len(rows_equal_at(X, -1, -2)) > 0

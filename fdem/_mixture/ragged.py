@@ -38,8 +38,9 @@ def as_ragged(X: Any) -> Ragged:
 
 def precision_of(X: Series) -> np.dtype:
     """Return the floating-point type of the results for these series."""
-    dtypes = {X.dtype} if isinstance(X, np.ndarray) else {one.dtype for one in X}
-    return precision(np.result_type(*dtypes))
+    if isinstance(X, np.ndarray):
+        return precision(X.dtype)
+    return precision(np.result_type(*{one.dtype for one in X}))
 
 
 def in_kernel_floats(X: Series) -> Series:
@@ -56,6 +57,14 @@ def take(X: Series, rows: NDArray) -> Series:
     if len(rows) == len(X):
         return X
     return X[rows] if isinstance(X, np.ndarray) else [X[row] for row in rows.tolist()]
+
+
+def rows_equal_at(X: NDArray, time: int, other_time: int) -> NDArray:
+    """Return the rows of X in which every channel has the same value at two times."""
+    is_equal = X[..., time] == X[..., other_time]
+    if X.ndim == 3:
+        is_equal = is_equal.all(axis=1)
+    return is_equal.nonzero()[0]
 
 
 def spread_sample(X: Series, max_series: int) -> Series:

@@ -1,6 +1,8 @@
 """Which series can be clustered, and the filling of their gaps."""
 
+import math
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +12,10 @@ from .._notes import Note
 from .._spectra.gaps import completed, shortfall
 from .._spectra.periodogram import refuse_rows
 from .parameters import Lengths
-from .ragged import Series, take
+from .ragged import Series, rows_equal_at, take
 
 _N_PROBES = 16  # times at which a series is compared with its first value, to see if it varies
+_FEW_SAMPLES = 1 << 16  # which are quicker to test one by one than to sum
 
 
 class Fault(IntEnum):
@@ -31,29 +34,38 @@ _FAULT_WORDS = {
 }
 
 
-def find_faults(X: Series, gaps: str) -> NDArray:
-    """Return each series' `Fault`. With gaps="raise", raise an error for any fault or NaN."""
+class Screening(NamedTuple):
+    """What is wrong with each of n series."""
+
+    faults: NDArray  # (n,): each series' `Fault`
+    has_gaps: NDArray  # (n,): whether it holds NaN, which need not be a fault
+
+
+def screen(X: Series, kind: str, gaps: str) -> Screening:
+    """Find each series' fault and gaps. With gaps="raise", raise an error for either.
+
+    Other kinds of input than series pass here, and are checked as they are described.
+    """
     faults = np.zeros(len(X), np.int8)
-    has_nan = []
-    for row in _suspects(X).tolist():
+    has_gaps = np.zeros(len(X), bool)
+    suspects = _suspects(X).tolist() if kind == "series" else []
+    for row in suspects:
         series = X[row]
-        is_nan = np.isnan(series)
+        has_gaps[row] = np.isnan(series).any()
         is_short = not isinstance(X, np.ndarray) and series.shape[-1] < Lengths.min_samples
         if np.isinf(series).any():
             faults[row] = Fault.INFINITE
-        elif is_short or (is_nan.any() and shortfall(series)):
+        elif is_short or (has_gaps[row] and shortfall(series)):
             faults[row] = Fault.INCOMPLETE
         elif (np.nanmax(series, axis=-1) == np.nanmin(series, axis=-1)).all():
             faults[row] = Fault.CONSTANT
-        if is_nan.any():
-            has_nan.append(row)
         if is_short and gaps == "raise":
             raise ValueError(
                 f"X has fewer than {Lengths.min_samples} samples in row {row}; remove it"
             )
-    if gaps == "raise":
-        refuse_rows(X, [np.union1d(np.flatnonzero(faults), np.array(has_nan, np.intp))])
-    return faults
+    if suspects and gaps == "raise":
+        refuse_rows(X, [np.flatnonzero((faults != Fault.NONE) | has_gaps)])
+    return Screening(faults, has_gaps)
 
 
 def _suspects(X: Series) -> NDArray:
@@ -67,30 +79,33 @@ def _suspects(X: Series) -> NDArray:
                 for one in X
             ]
         )
-    within = tuple(range(1, X.ndim))
-    is_suspect = (X[..., :1] == X[..., -1:]).all(axis=within)
-    for time in range(1, X.shape[-1], X.shape[-1] // _N_PROBES + 1):
-        rows = is_suspect.nonzero()[0]
-        if len(rows) == 0:
-            break
-        is_suspect[rows] = (X[rows, ..., :1] == X[rows, ..., time : time + 1]).all(axis=within)
-    with np.errstate(all="ignore"):
-        if X.dtype.kind == "f" and not np.isfinite(X.sum()):
-            is_suspect |= ~np.isfinite(X.sum(axis=within))
-    return is_suspect.nonzero()[0]
+    rows = rows_equal_at(X, 0, -1)
+    if len(rows):
+        step = X.shape[-1] // _N_PROBES + 1
+        probes = X[rows, ..., ::step]
+        rows = rows[(probes == probes[..., :1]).reshape(len(rows), -1).all(axis=1)]
+    if X.dtype.kind == "f" and not _is_surely_finite(X):
+        sums = np.einsum(X, range(X.ndim), [0])
+        rows = np.union1d(rows, np.flatnonzero(~np.isfinite(sums)))
+    return rows
 
 
-def usable_series(X: Series, rows: NDArray, gaps: str, kind: str) -> Series:
-    """Return the series at these rows. One with NaN is cut to its span, and its gaps are drawn."""
+def _is_surely_finite(X: NDArray) -> bool:
+    """Return True only if every value is finite. A large array whose sum overflows gives False."""
+    if X.size <= _FEW_SAMPLES:
+        return np.count_nonzero(np.isfinite(X)) == X.size
+    return math.isfinite(np.einsum(X, range(X.ndim), []))  # quicker than sum, and it never warns
+
+
+def usable_series(X: Series, rows: NDArray, has_gaps: NDArray) -> Series:
+    """Return the series at these rows. One with NaN is cut to its span, and its gaps are drawn.
+
+    has_gaps (n,) is that of all the series in X.
+    """
     X = take(X, rows)
-    if gaps == "raise" or kind != "series":
+    gappy = has_gaps[rows].nonzero()[0].tolist()
+    if not gappy:
         return X
-    if isinstance(X, np.ndarray):
-        if X.dtype.kind != "f" or not np.isnan(X.max()):
-            return X
-        gappy = np.flatnonzero(np.isnan(X.max(axis=tuple(range(1, X.ndim))))).tolist()
-    else:
-        gappy = [row for row, one in enumerate(X) if np.isnan(one.max())]
     series = list(X)
     for row in gappy:
         series[row] = completed(X[row])
@@ -108,7 +123,7 @@ def describe_faults(faults: NDArray) -> str:
 
 def refuse_if_none_usable(faults: NDArray) -> None:
     """Raise an error if every series has a fault."""
-    if faults.all():
+    if np.count_nonzero(faults) == len(faults):
         raise ValueError(
             f"X has no series that can be clustered: it has {describe_faults(faults)}. Pass "
             "series that vary, or cut them to a fuller stretch"
@@ -117,7 +132,7 @@ def refuse_if_none_usable(faults: NDArray) -> None:
 
 def notes_on_faults(faults: NDArray) -> list[Note]:
     """Return a warning that names the series that were left out, if any were."""
-    if not faults.any():
+    if not np.count_nonzero(faults):
         return []
     text = f"X has {describe_faults(faults)}. They are left out, and have the label -1"
     return [Note("series_left_out", text, "warning")]

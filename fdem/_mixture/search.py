@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._checks import is_auto, one_of, positive_number, random_generator, whole_number
 from .._limits import MAX_RESTARTS
-from .em import Fit, Mixture, best_restart, tidy
+from .em import Fit, Mixture, best_restart, can_run_in_kernel, fit_in_kernel, one_cluster_fit, tidy
 from .families import Family
 from .features import Features
 from .parameters import Restarts
@@ -62,6 +62,9 @@ class Search:
 
     def _fit_from_means(self, means: NDArray) -> Fit:
         """Return the best mixture that EM reaches from the means (starts, K, F)."""
+        if len(means) == 1 and can_run_in_kernel(self.features, self.family, means.shape[1]):
+            effort = self._effort
+            return fit_in_kernel(self.features, self.family, means[0], effort.max_iter, effort.tol)
         starts = Mixture(np.full(means.shape[:2], 1 / means.shape[1]), means)
         if self.sample is not self.features and len(means) > 1:
             starts = self._best_restart(self.sample, starts).mixture.take(None)
@@ -94,10 +97,7 @@ class Search:
 
     def one_cluster(self) -> Fit:
         """Return the fit of the overall mean, which needs no search."""
-        mixture = Mixture(np.ones(1), self.features.mean[None])
-        slopes, intercepts = self.family.linear_form(mixture.means)
-        likelihood = self.features.n_rows * ((slopes * mixture.means).sum() + intercepts[0])
-        return Fit(mixture, float(likelihood), entropy=0.0, n_iter=1, converged=True)
+        return one_cluster_fit(self.features.mean, self.features.n_rows, self.family)
 
     def fit_each(self, max_clusters: int) -> list[Fit]:
         """Return the best mixtures of 1, 2, ... clusters, while the series can fill them."""
@@ -142,7 +142,7 @@ class Search:
         n_extended = (n_init - n_random) // 2 if smaller else 0
         starts = []
         if n_random:
-            starts.append(random_partitions(self.sample.all_rows, n_random, n_clusters, self._rng))
+            starts.append(random_partitions(self.sample, n_random, n_clusters, self._rng))
         if smaller and n_extended:
             starts.append(self._seeder.spread(n_extended, n_clusters, smaller.mixture.means))
         if n_init > n_random:

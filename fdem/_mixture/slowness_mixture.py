@@ -100,12 +100,15 @@ class SlownessMixture(MixtureEstimator):
         features = LogSlowness().describe(sample.series, request.threads)
         family = Gaussian(_min_variance(features))
         search = Search(features, family, request.effort, request.rng)
-        fit, selection = fit_or_choose(search, request, lambda: _choose(search, request))
-        model = Model(collection.layout, 1.0, Repairs(), LogSlowness(), family, fit.mixture)
+        fit, make_selection = fit_or_choose(search, request, lambda: _choose(search, request))
+        model = Model(
+            collection.layout, 1.0, Repairs(), LogSlowness(), family, fit.mixture, features.n_rows
+        )
         model, fit, outputs = finish_on_all(
             collection.series, sample, features, model, fit, request
         )
-        return Trained(model, fit, selection, outputs, notes_on_padding(sample.series, sample.rows))
+        notes = notes_on_padding(sample.series, sample.rows)
+        return Trained(model, fit, make_selection, outputs, notes)
 
     def _cluster_attributes(self, model: Model, real: np.dtype) -> dict[str, NDArray]:
         assert isinstance(model.family, Gaussian)

@@ -31,7 +31,7 @@ from .inputs import KINDS, Band, Bins, bins_of
 from .model import Model, Outputs
 from .parameters import Automatic, Likelihoods, Streaming
 from .ragged import Series, take
-from .repairs import only_band
+from .repairs import Repairs, only_band
 from .screening import notes_on_faults
 from .search import Effort, Search
 from .selection import CRITERIA, Selection
@@ -48,6 +48,7 @@ from .training import (
 
 _LIKELIHOODS = ("auto", "kl", "whittle", "ar")
 _FEW_SAMPLES = 1 << 16  # below this, checks and threads take longer than the prediction
+_NO_REPAIRS = Repairs()
 
 
 class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, MixtureEstimator):
@@ -310,7 +311,7 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
                 notes += notes_on_imbalance(sample.series)
         bins = bins_of(sample.series, self.kind, band)
         family = self._family(bins)
-        repairs = only_band(band)
+        repairs = only_band(band) if band else _NO_REPAIRS
         series = repairs.apply(sample.series)
         features = bins.describe(series, request.threads)
         search = Search(features, family, request.effort, request.rng)
@@ -319,12 +320,12 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
             choice = choose(search, series, bins, self._family, self.max_clusters, self.criterion)
             return final_fit(search, *choice)
 
-        fit, selection = fit_or_choose(search, request, choose_size)
-        model = Model(collection.layout, rate, repairs, bins, family, fit.mixture)
+        fit, make_selection = fit_or_choose(search, request, choose_size)
+        model = Model(collection.layout, rate, repairs, bins, family, fit.mixture, len(series))
         model, fit, outputs = finish_on_all(
             collection.series, sample, features, model, fit, request
         )
-        return Trained(model, fit, selection, outputs, notes)
+        return Trained(model, fit, make_selection, outputs, notes)
 
     def _train_automatically(
         self, collection: Collection, request: Request, rate: float, band: Band | None
@@ -370,13 +371,13 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
         wanted = ["log_density", "spectrum_sums"]
         outputs = outputs_of_all(X, sample, features, model, wanted, request)
         sums = outputs["spectrum_sums"] + 1e-300
-        model = replace(model, spectra=sums / sums.sum(axis=1, keepdims=True))
+        n_seen = int(np.count_nonzero(outputs["labels"] >= 0))
+        model = replace(model, spectra=sums / sums.sum(axis=1, keepdims=True), n_seen=n_seen)
         log_likelihood = fit.log_likelihood + base
         if sample.faults is None or len(rows) < len(sample.series):
             log_likelihood = float(np.nansum(outputs["log_density"], dtype=np.float64))
-        return Trained(
-            model, replace(fit, log_likelihood=log_likelihood), selection, outputs, notes
-        )
+        fit = fit._replace(log_likelihood=log_likelihood)
+        return Trained(model, fit, lambda: selection, outputs, notes)
 
     def _family(self, bins: Bins) -> Family:
         """Return the likelihood of pmfs over these bins."""

@@ -3,24 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._threads import spans
 from .families import Family
 from .features import Features
 from .parameters import Restarts
 
-_GATHERED_VALUES = 1 << 17  # at a time, which stay in the cache
-
 
 def random_partitions(
-    rows: NDArray, n_starts: int, n_clusters: int, rng: np.random.Generator
+    features: Features, n_starts: int, n_clusters: int, rng: np.random.Generator
 ) -> NDArray:
-    """Return the paper's starts: the means of random groups of the rows (n, F)."""
-    size = min(len(rows) // n_clusters, Restarts.max_group_size)
-    orders = rng.permuted(np.arange(len(rows))[None].repeat(n_starts, axis=0), axis=1)
-    groups = orders[:, : size * n_clusters].reshape(n_starts, size, n_clusters).swapaxes(0, 1)
-    means = np.empty((n_starts, n_clusters, rows.shape[1]))
-    for starts in spans(n_starts, 1 + _GATHERED_VALUES // rows.size):
-        means[starts] = rows[groups[:, starts]].sum(axis=0) / size
+    """Return the paper's starts: the means of random groups of the rows."""
+    size = min(features.n_rows // n_clusters, Restarts.max_group_size)
+    orders = np.arange(features.n_rows, dtype=np.int64)[None].repeat(n_starts, axis=0)
+    rng.permuted(orders, axis=1, out=orders)
+    means = np.empty((n_starts, n_clusters, features.width))
+    features.kernels.group_means(features.table, orders, size, means)
     return means
 
 

@@ -11,13 +11,13 @@ from .._notes import Note
 from .._threads import Threads
 from .collection import is_dask_array
 from .dask_features import DaskFeatures
-from .em import Fit, Mixture, best_restart, tidy
+from .em import Fit, Mixture, best_restart, one_cluster_fit, tidy
 from .families import Family
 from .features import Features
-from .model import Model, Outputs, faults_of, spread_over
+from .model import Model, Outputs, spread_over
 from .parameters import Restarts
 from .ragged import Series, in_kernel_floats
-from .screening import refuse_if_none_usable, usable_series
+from .screening import refuse_if_none_usable, screen, usable_series
 from .search import Effort, Search
 from .selection import Selection, as_given
 
@@ -41,7 +41,7 @@ class Trained(NamedTuple):
 
     model: Model
     fit: Fit  # whose log-likelihood is that of all the usable series
-    selection: Selection
+    make_selection: Callable[[], Selection]
     outputs: Outputs  # the labels and faults of all the series
     notes: list[Note]
 
@@ -61,60 +61,64 @@ def sample_of(X: Any, request: Request, max_series: int | None = None) -> Traini
         rows = np.sort(request.rng.choice(len(X), size, replace=False))
         drawn = in_kernel_floats(X[rows].compute())
         # A faulty series is left to the workers, who can name its place in the whole.
-        faults = faults_of(drawn, request.kind, "keep")
+        faults, has_gaps = screen(drawn, request.kind, "keep")
         refuse_if_none_usable(faults)
         usable = np.flatnonzero(faults == 0)
-        return TrainingSample(
-            usable_series(drawn, usable, "keep", request.kind), rows[usable], None
-        )
+        return TrainingSample(usable_series(drawn, usable, has_gaps), rows[usable], None)
 
-    faults = faults_of(X, request.kind, request.gaps)
+    faults, has_gaps = screen(X, request.kind, request.gaps)
     refuse_if_none_usable(faults)
-    rows = np.flatnonzero(faults == 0)
+    rows = np.logical_not(faults).nonzero()[0]
     is_whole = max_series is None or len(rows) <= max_series
     if not is_whole:
         rows = np.sort(request.rng.choice(rows, max_series, replace=False))
-    is_long = isinstance(X, np.ndarray) and X[0].size >= _MIN_UNCOPIED_SAMPLES
-    if is_long and not is_whole:
-        X = list(X)  # from which series are taken as views
-    series = usable_series(X, rows, request.gaps, request.kind)
+        if isinstance(X, np.ndarray) and X[0].size >= _MIN_UNCOPIED_SAMPLES:
+            X = list(X)  # from which series are taken as views
+    series = usable_series(X, rows, has_gaps)
     return TrainingSample(series, rows, faults if is_whole else None)
 
 
 def fit_or_choose(
     search: Search, request: Request, choose: Callable[[], tuple[Fit, Selection]]
-) -> tuple[Fit, Selection]:
-    """Return the fit of the size that was asked for, or else the one that `choose` gives."""
+) -> tuple[Fit, Callable[[], Selection]]:
+    """Return the fit of the size that was asked for, or else the one that `choose` gives.
+
+    Also return a function that makes the record of that choice, and does not keep the features.
+    """
     if request.n_clusters is None:
-        return choose()
+        fit, selection = choose()
+        return fit, lambda: selection
     fit = search.fit(request.n_clusters)
-    return fit, as_given(fit, search.one_cluster())
+    mean, n_rows, family = search.features.mean, search.features.n_rows, search.family
+    return fit, lambda: as_given(fit, one_cluster_fit(mean, n_rows, family))
 
 
 def finish_on_all(
     X: Any, sample: TrainingSample, features: Features, model: Model, fit: Fit, request: Request
 ) -> tuple[Model, Fit, Outputs]:
     """Return the model, its fit and the labels, after EM has met all of a Dask array."""
+    if fit.labels is not None and sample.faults is not None:
+        return model, fit, spread_over({"labels": fit.labels}, sample.faults)
     if is_dask_array(X):
-        fit = _fit_on_dask(X, model, request)
-        model = replace(model, mixture=fit.mixture)
+        features = _dask_features(X, model, request.gaps)
+        fit = continued_fit(model.mixture, features, model.family, request.effort)
+        model = replace(model, mixture=fit.mixture, n_seen=features.n_rows)
     return model, fit, outputs_of_all(X, sample, features, model, [], request)
 
 
-def _fit_on_dask(X: Any, model: Model, request: Request) -> Fit:
-    """Return the fit that EM reaches on all of a Dask array, from the model of its sample."""
-    gaps = request.gaps
+def _dask_features(X: Any, model: Model, gaps: str) -> Any:
+    """Return the `DaskFeatures` of all the usable series of a Dask array, under a model."""
 
     def describe(block: NDArray) -> Features | None:
         series = in_kernel_floats(block)
-        rows = np.flatnonzero(faults_of(series, model.kind, gaps) == 0)
+        faults, has_gaps = screen(series, model.kind, gaps)
+        rows = np.flatnonzero(faults == 0)
         if len(rows) == 0:
             return None
-        series = model.repairs.apply(usable_series(series, rows, gaps, model.kind))
+        series = model.repairs.apply(usable_series(series, rows, has_gaps))
         return model.description.describe(series, Threads(1))
 
-    features: Any = DaskFeatures(X, describe)
-    return continued_fit(model.mixture, features, model.family, request.effort)
+    return DaskFeatures(X, describe)
 
 
 def continued_fit(start: Mixture, features: Features, family: Family, effort: Effort) -> Fit:

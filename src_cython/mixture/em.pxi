@@ -75,6 +75,9 @@ cdef class Pass:
     ) noexcept nogil:
         """Add some panels, weighted by responsibility. The last call fills sums (K, features)."""
 
+    cdef void add_one(self, Py_ssize_t series, real* total) noexcept nogil:
+        """Add one series to total (features,)."""
+
     @cython.final
     cdef double sweep(
         self, const real* slopes, const real* intercepts, double* sums, double* counts,
@@ -155,6 +158,12 @@ cdef class PanelPass(Pass):
         )
         if (first + n_panels) * PANEL * LANES >= self.n:
             sum_lanes(self.room.vectors, self.n_clusters * self.n_features, sums)
+
+    cdef void add_one(self, Py_ssize_t series, real* total) noexcept nogil:
+        cdef Py_ssize_t panel = series // (PANEL * LANES), lane = series % (PANEL * LANES), j
+        cdef const real* values = <const real*>(self.table + panel * self.n_features * PANEL) + lane
+        for j in range(self.n_features):
+            total[j] += values[j * PANEL * LANES]
 
 
 cdef Pass pass_over(table, Py_ssize_t n, Py_ssize_t n_clusters, Py_ssize_t n_features):
@@ -237,32 +246,40 @@ def classify(
     cdef Pass series = pass_over(table, n, n_clusters, slopes.shape[1])
     require(n == log_density.shape[0] == responsibilities.shape[0])
     require(n_clusters == intercepts.shape[0] == responsibilities.shape[1] > 0)
+    with nogil:
+        series.begin(&slopes[0, 0], &intercepts[0])
+        label_series(series, &labels[0], &log_density[0], &responsibilities[0, 0])
+
+
+cdef void label_series(
+    Pass series, int64_t* labels, real* log_density, real* responsibilities
+) noexcept nogil:
+    """Do the work of `classify` for a pass that has begun. The last two may be NULL together."""
     cdef vec* scores = series.responsibilities.vectors
     cdef Posterior posterior
     cdef Ahead ahead = ahead_of(NULL, 0)
     cdef vec winners[PANEL]
     cdef vec best
-    cdef Py_ssize_t panel, first, n_rows, column, k, i
-    with nogil:
-        series.begin(&slopes[0, 0], &intercepts[0])
-        for panel in range(ceil_div(n, PANEL * LANES)):
-            first = panel * PANEL * LANES
-            n_rows = min(n - first, PANEL * LANES)
-            series.score(panel, scores, &ahead)
-            softmax(scores, n_clusters, PANEL * LANES, &posterior, &ahead)
-            for column in range(PANEL):
-                posterior.best[column] += log_positive(posterior.total[column])
-                best = scores[column]
-                winners[column] = splat(0)
-                for k in range(1, n_clusters):
-                    winners[column] = if_greater(
-                        scores[k * PANEL + column], best, splat(k), winners[column]
-                    )
-                    best = maximum(scores[k * PANEL + column], best)
-            for i in range(n_rows):
-                labels[first + i] = <int64_t>(<real*>winners)[i]
-                log_density[first + i] = (<real*>posterior.best)[i]
-            scatter_panel(scores, n_rows, n_clusters, &responsibilities[first, 0])
+    cdef Py_ssize_t n_clusters = series.n_clusters, panel, first, n_rows, column, k, i
+    for panel in range(ceil_div(series.n, PANEL * LANES)):
+        first = panel * PANEL * LANES
+        n_rows = min(series.n - first, PANEL * LANES)
+        series.score(panel, scores, &ahead)
+        softmax(scores, n_clusters, PANEL * LANES, &posterior, &ahead)
+        for column in range(PANEL):
+            posterior.best[column] += log_positive(posterior.total[column])
+            best = scores[column]
+            winners[column] = splat(0)
+            for k in range(1, n_clusters):
+                winners[column] = if_greater(
+                    scores[k * PANEL + column], best, splat(k), winners[column]
+                )
+                best = maximum(scores[k * PANEL + column], best)
+        for i in range(n_rows):
+            labels[first + i] = <int64_t>(<real*>winners)[i]
+        if log_density != NULL:
+            memcpy(log_density + first, posterior.best, n_rows * sizeof(real))
+            scatter_panel(scores, n_rows, n_clusters, responsibilities + first * n_clusters)
 
 
 def project(table, const real[:, ::1] slopes, real[:, ::1] out):

@@ -7,6 +7,7 @@ cdef enum:
     ROW_RUN = 128  # series, of which a panel of features stays in the first-level cache
     DOT_BYTES = 4096  # of a row; those of four clusters stay there too
     SPARSE = 12  # a row added by itself costs about this many of those in a block
+    DOUBLES_IN_LINE = 8  # of the cache
 
 # A long series belongs to one cluster or two. Responsibilities below this add nothing to a sum.
 cdef real FAINT = 1e-20
@@ -15,6 +16,7 @@ cdef real FAINT = 1e-20
 @cython.final
 cdef class RowPass(Pass):
     cdef Py_ssize_t n_vectors
+    cdef bint has_padded
 
     def __cinit__(self, const real[:, ::1] rows, Py_ssize_t n, Py_ssize_t n_features):
         require(rows.shape[0] == n > 0 and n_features > 0)
@@ -24,14 +26,20 @@ cdef class RowPass(Pass):
         self.run = ROW_RUN // (PANEL * LANES)
 
     cdef void begin(self, const real* slopes, const real* intercepts) noexcept nogil:
-        """Pad the slopes as the table is, and to a multiple of four clusters."""
+        """Copy the slopes to `room`, unless they were written there, as rows like the table's.
+
+        The first call pads them with zeros, also to a multiple of four clusters.
+        """
         cdef Py_ssize_t k, size
         cdef real* row
         for k in range(ceil_div(self.n_clusters, 4) * 4):
             row = <real*>(self.room.vectors + k * self.n_vectors)
             size = self.n_features if k < self.n_clusters else 0
-            memcpy(row, slopes + min(k, self.n_clusters - 1) * self.n_features, size * sizeof(real))
-            memset(row + size, 0, (self.n_vectors * LANES - size) * sizeof(real))
+            if size and slopes != <real*>self.room.vectors:
+                memcpy(row, slopes + k * self.n_features, size * sizeof(real))
+            if not self.has_padded:
+                memset(row + size, 0, (self.n_vectors * LANES - size) * sizeof(real))
+        self.has_padded = True
         self.intercepts = intercepts
 
     cdef void score(self, Py_ssize_t panel, vec* scores, Ahead* ahead) noexcept nogil:
@@ -69,7 +77,6 @@ cdef class RowPass(Pass):
         cdef const vec* rows = self.table + first * PANEL * LANES * self.n_vectors
         cdef vec found[4][PANEL]
         cdef double* target
-        cdef Ahead upcoming
         cdef const real* responsibilities = <const real*>self.responsibilities.vectors
         cdef Py_ssize_t n_notable = count_notable(
             responsibilities, n_panels * n_clusters * PANEL * LANES
@@ -90,23 +97,39 @@ cdef class RowPass(Pass):
             width = min(self.n_features - column * PANEL * LANES, PANEL * LANES)
             for block in range(ceil_div(n_clusters, 4)):
                 target = sums + 4 * block * self.n_features + column * PANEL * LANES
-                for k in range(4):
-                    upcoming = ahead_of(target + k * self.n_features, width * sizeof(double))
-                    while upcoming.at < upcoming.end:
-                        fetch(&upcoming)
+                for k in range(min(n_clusters - 4 * block, 4)):
+                    for j in range(ceil_div(PANEL * LANES, DOUBLES_IN_LINE)):
+                        prefetch(target + k * self.n_features + j * DOUBLES_IN_LINE)
                 weigh_block(
                     responsibilities + 4 * block * PANEL * LANES, n_clusters,
                     min(n_clusters - 4 * block, 4), rows + column * PANEL, self.n_vectors, n_rows,
                     block == 0, <vec*>found,
                 )
                 for k in range(min(n_clusters - 4 * block, 4)):
-                    if first == 0:
-                        for j in range(width):
-                            target[j] = (<real*>found[k])[j]
+                    if width == PANEL * LANES:  # a constant size, whose loops are unrolled
+                        add_sums(<real*>found[k], PANEL * LANES, first == 0, target)
                     else:
-                        for j in range(width):
-                            target[j] += (<real*>found[k])[j]
+                        add_sums(<real*>found[k], width, first == 0, target)
                     target += self.n_features
+
+    cdef void add_one(self, Py_ssize_t series, real* total) noexcept nogil:
+        cdef const real* values = <const real*>(self.table + series * self.n_vectors)
+        cdef Py_ssize_t j
+        for j in range(self.n_features):
+            total[j] += values[j]
+
+
+cdef inline void add_sums(
+    const real* sums, Py_ssize_t n, bint is_first, double* totals
+) noexcept nogil:
+    """Add n sums to their totals, or with `is_first` put them in their place."""
+    cdef Py_ssize_t j
+    if is_first:
+        for j in range(n):
+            totals[j] = sums[j]
+    else:
+        for j in range(n):
+            totals[j] += sums[j]
 
 
 cdef Py_ssize_t count_notable(const real* responsibilities, Py_ssize_t n) noexcept nogil:

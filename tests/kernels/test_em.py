@@ -1,5 +1,7 @@
 """The kernels of the mixture's EM, against their NumPy twins."""
 
+import signal
+
 import numpy as np
 import pytest
 import twins
@@ -8,9 +10,17 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fdem._kernels import mixture_kernels
-from fdem._mixture.em import Mixture, RunningFits, iterate_em, iterate_em_in_kernel
+from fdem._mixture.em import (
+    Mixture,
+    RunningFits,
+    best_restart,
+    fit_in_kernel,
+    iterate_em,
+    iterate_em_in_kernel,
+    tidy,
+)
 from fdem._mixture.families import KullbackLeibler
-from fdem._mixture.features import Features, panels_of
+from fdem._mixture.features import Features, RelativeForm, panels_of
 from fdem._threads import Threads
 
 pytestmark = pytest.mark.usefixtures("target")
@@ -32,6 +42,7 @@ def test_the_kernels_match_their_twins(n_rows, width, n_clusters, dtype):
     features = Features.of(rows, Threads(1))
     tolerances = {"rtol": TOLERANCE[dtype], "atol": TOLERANCE[dtype]}
     assert_array_equal(features.rows(np.arange(n_rows)), rows)
+    assert_allclose(features.mean, rows.mean(axis=0, dtype=np.float64), rtol=TOLERANCE[dtype])
     assert_allclose(features.project(slopes[0]), slopes[0] @ rows.T, **tolerances)
 
     outputs = features.statistics(slopes, intercepts)
@@ -62,6 +73,82 @@ def test_iterating_in_the_kernel_matches_iterating_in_numpy(n_rows, width, n_clu
     iterate_em(features, family, reference, 5, tol)
     for part, expected in zip(actual, reference, strict=True):
         assert_allclose(part, expected, rtol=10 * TOLERANCE[dtype], atol=10 * TOLERANCE[dtype])
+
+
+@given(st.integers(1, 300), WIDTHS, st.integers(1, 9), st.sampled_from(["f4", "f8"]))
+def test_a_fit_in_one_call_has_the_bits_of_its_steps(n_rows, width, n_clusters, dtype):
+    rows, slopes, _ = random_problem(n_rows, width, n_clusters, dtype, n_models=1)
+    rows[:, 1::5] = 0  # meets the floor
+    start = np.exp(slopes[0] / 30)
+    start[3::4] = start[0]  # these clusters are joined to the first
+    start[5::4] *= 1e-9  # and these empty
+    features = Features.of(rows, Threads(1))
+    family = KullbackLeibler(8)
+    max_iter, tol = (70, 0) if n_rows % 2 else (20, 1e-3)  # the first takes two stages
+
+    actual = fit_in_kernel(features, family, start, max_iter, tol)
+    starts = Mixture(np.full((1, n_clusters), 1 / n_clusters), start[None])
+    expected = tidy(best_restart(features, family, starts, max_iter, tol), features, family)
+    assert_array_equal(actual.mixture.weights, expected.mixture.weights)
+    assert_array_equal(actual.mixture.means, expected.mixture.means)
+    assert (actual.n_iter, actual.converged) == (expected.n_iter, expected.converged)
+    assert actual.entropy == expected.entropy
+    assert actual.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-14)
+    form = RelativeForm.of_mixture(*expected.mixture, family, features.dtype)
+    assert_array_equal(actual.labels, features.classify(form).labels)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="Windows has no such timer")
+def test_a_signal_interrupts_a_fit_in_one_call():
+    rows, slopes, _ = random_problem(50, 32, 3, "f4")
+    features = Features.of(rows, Threads(1))
+    handler = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+    try:
+        with pytest.raises(KeyboardInterrupt) as interruption:
+            fit_in_kernel(features, KullbackLeibler(8), np.exp(slopes[0] / 30), 10**7, 0)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, handler)
+    assert any("fit_one_start" in entry.name for entry in interruption.traceback)
+
+
+@given(st.integers(9, 300), WIDTHS, st.integers(1, 9), st.sampled_from(["f4", "f8"]))
+def test_the_means_of_groups_match_their_twin(n_rows, width, n_clusters, dtype):
+    rows = random_problem(n_rows, width, 1, dtype)[0]
+    orders = np.random.default_rng(width).permuted(np.tile(np.arange(n_rows), (2, 1)), axis=1)
+    size = min(n_rows // n_clusters, 20)
+    means = np.empty((2, n_clusters, width))
+    features = Features.of(rows, Threads(1))
+    features.kernels.group_means(features.table, orders, size, means)
+    expected = [twins.group_means(rows, order, size, n_clusters) for order in orders]
+    assert_allclose(means, expected, rtol=TOLERANCE[dtype])
+    with pytest.raises(ValueError, match="shapes disagree"):
+        features.kernels.group_means(features.table, orders + n_rows, size, means)
+
+
+@given(WIDTHS, st.integers(1, 20))
+def test_tidying_matches_its_twin(width, n_clusters):
+    rng = np.random.default_rng(width)
+    weights = rng.choice([0, 0.1, 0.2, 0.7], n_clusters)  # with ties
+    means = rng.normal(size=(4, width))[rng.integers(4, size=n_clusters)]
+    means *= 1 + rng.choice([0, 1e-6, 1e-4], (n_clusters, 1))
+    outputs = np.empty_like(weights), np.empty_like(means)
+    n_left = mixture_kernels(means.dtype).tidy_clusters(weights, means, 1e-5, *outputs)
+    for part, expected in zip(outputs, twins.tidy_clusters(weights, means, 1e-5), strict=True):
+        assert_array_equal(part[:n_left], expected)
+
+
+@given(WIDTHS, st.integers(1, 9), st.sampled_from(["f4", "f8"]))
+def test_the_form_of_a_mixture_matches_that_of_numpy(width, n_clusters, dtype):
+    _, slopes, intercepts = random_problem(1, width, n_clusters, dtype)
+    mixture = Mixture(np.exp(intercepts[0]), np.exp(slopes[0] / 30))
+    mixture.means[1::2, ::5] = 0
+    family = KullbackLeibler(1000)
+    actual = RelativeForm.of_mixture(*mixture, family, np.dtype(dtype))
+    expected = RelativeForm.of(*mixture.linear_form(family), np.dtype(dtype))
+    for part, reference in zip(actual, expected, strict=True):
+        assert_allclose(part, reference, rtol=2 * np.finfo(dtype).eps, atol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

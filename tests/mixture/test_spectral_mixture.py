@@ -258,3 +258,38 @@ def test_one_series_is_predicted_and_checked_as_a_batch_is(shape, likelihood):
         model.predict(0 * X[:1])
     with pytest.raises(ValueError, match="at least 3 samples"):
         model.predict(X[:1, ..., :2])
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**70])
+def test_a_seed_draws_what_numpys_generator_of_it_draws(seed):
+    X = np.random.default_rng(0).normal(size=(50, 64))
+    model = SpectralMixture(3, init="random", n_init=1, tol=0.1)
+    expected = model.set_params(random_state=np.random.default_rng(seed)).fit(X).spectra_
+    for _ in range(2):  # the second time, its hash is remembered
+        assert_array_equal(model.set_params(random_state=seed).fit(X).spectra_, expected)
+
+
+def test_the_selection_of_a_given_size_is_that_of_the_latest_fit():
+    X = np.random.default_rng(0).normal(size=(50, 64))
+    model = SpectralMixture(3, n_init=1)
+    with pytest.raises(NotFittedError):
+        _ = model.selection_
+    assert model.fit(X).selection_.chosen == 3
+    likelihoods = [SpectralMixture(1).fit(X[:30]).log_likelihood_]
+    likelihoods.append(model.set_params(n_clusters=2).fit(X[:30]).log_likelihood_)
+    model.partial_fit(X[30:])
+    for copy in pickle.loads(pickle.dumps(model)), model:
+        assert copy.selection_.chosen == 2
+        assert_array_equal(copy.selection_.log_likelihood, likelihoods)
+
+
+@pytest.mark.parametrize("n_times", [64, 4096])  # large arrays are screened by their sums
+@pytest.mark.parametrize("order", "CF")
+def test_faulty_series_are_found_among_values_whose_sums_overflow(n_times, order):
+    X = 1e37 * (2 + np.random.default_rng(0).random((30, n_times), np.float32))
+    X[3, 5], X[3, 6], X[7] = np.inf, -np.inf, 1e37
+    X[9, 5] = np.nan
+    model = SpectralMixture(1)
+    with pytest.warns(fdem.FdemWarning, match="constant series in rows 7; infinite .* rows 3"):
+        model.fit(np.asarray(X, order=order))
+    assert np.flatnonzero(model.labels_ < 0).tolist() == [3, 7]

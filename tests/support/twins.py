@@ -48,6 +48,22 @@ def em_step(features, slopes, intercepts):
     )
 
 
+def group_means(features, order, size, n_clusters):
+    """Return the means (K, F) of groups of `size` rows, which are dealt in the given order."""
+    return np.array([features[order[k::n_clusters][:size]].mean(axis=0) for k in range(n_clusters)])
+
+
+def tidy_clusters(weights, means, tolerance):
+    """Return the weights and means of the distinct clusters that have weight, heaviest first."""
+    weights = weights.copy()
+    for k, mean in enumerate(means):
+        is_same = np.abs(means[:k] - mean).sum(axis=1) < tolerance * np.abs(mean).sum()
+        for earlier in np.flatnonzero(is_same & (weights[:k] > 0))[:1]:
+            weights[earlier], weights[k] = weights[earlier] + weights[k], 0
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+    return weights[order], means[order]
+
+
 def bic_step(features, slopes, intercepts, power):
     """Return the responsibilities (K, n), the weighted sums (K, width) and the log-likelihood."""
     ratios = slopes @ features.T
