@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).parent))
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    """Print, for each sweep, how many times faster fdem is than its peer.
+    """Print, for each sweep, how many times faster fdem is than its fastest peer.
 
     The ratio depends on the vector target, so it is named. speed.py gives one for each target.
     """
@@ -20,13 +20,13 @@ def pytest_terminal_summary(terminalreporter, config):
     for run in config._benchmarksession.benchmarks:
         info = run.extra_info
         if run.stats and info.get("sweep"):
-            seconds[info["sweep"]][info["work"]][info["contender"] == "fdem"] = run.stats.min
+            seconds[info["sweep"]][info["work"]][info["contender"]] = run.stats.min
     for sweep, works in seconds.items():
-        ratios = {
-            work: by_is_fdem[False] / by_is_fdem[True]
-            for work, by_is_fdem in works.items()
-            if len(by_is_fdem) == 2
-        }
+        ratios = {}
+        for work, peers in works.items():
+            ours = peers.pop("fdem", None)
+            if ours and peers:
+                ratios[work] = min(peers.values()) / ours
         if ratios:
             worst = min(ratios, key=ratios.get)
             terminalreporter.write_line(

@@ -32,6 +32,7 @@ from fdem._bench.table import Table
 from fdem._kernels import available_targets
 
 SECONDS = 0.3  # for each contender
+SWEEP_SECONDS = SECONDS / 3  # as the sweeps have many races
 CHANNELS = (1, 4, 32, 384)
 KERNELS = {
     "slowness": [
@@ -117,7 +118,7 @@ def filter_times(targets, folder):
 def sweep_times(targets, folder):
     """Yield the times of each race in the sweeps over shapes."""
     for make in SWEEPS:
-        yield timing.run(make(), targets, 1, SECONDS / 3)
+        yield timing.run(make(), targets, 1, SWEEP_SECONDS)
 
 
 def plain_search(targets, folder):

@@ -1,33 +1,51 @@
-"""The kernels' races under pytest-benchmark, which can save runs and compare commits."""
+"""The kernels' races in pytest-benchmark's tables, so that runs can be saved and commits compared.
 
-import math
-import time
+They are timed by the function that speed.py uses, in which the contenders take turns. Each
+contender's best time is then handed to pytest-benchmark as its only round.
+"""
 
 import pytest
-from speed import KERNELS, SECONDS, SWEEPS
-from threadpoolctl import threadpool_limits
+from speed import KERNELS, SECONDS, SWEEP_SECONDS, SWEEPS
 
-MIN_ROUNDS = 4
+from fdem._bench import timing
+from fdem._kernels import target
+
 MAKERS = [*(make for makers in KERNELS.values() for make in makers), *SWEEPS]
 
 
+class Clock:
+    """A timer for pytest-benchmark that shows whatever time it was last set to."""
+
+    seconds = 0.0
+
+    def set(self, seconds):
+        """Set the time that the clock shows."""
+        self.seconds = seconds
+
+    def read(self):
+        """Return the time that was set."""
+        return self.seconds
+
+
+CLOCK = Clock()
+
+
 @pytest.fixture(scope="module", params=MAKERS)
-def race(request):
-    """Return each of the kernels' races in turn."""
-    return request.param()
+def times(request):
+    """Check the answers of each race in turn, and return its best times on one thread."""
+    race = request.param()
+    return timing.run(race, [target()], 1, SWEEP_SECONDS if race.sweep else SECONDS)
 
 
+@pytest.mark.benchmark(timer=CLOCK.read)
 @pytest.mark.parametrize("index", range(4))
-def test_contender(benchmark, race, index):
-    """Time one contender of a race on one thread, and check its answer."""
-    contenders = [("fdem", race.ours), *race.peers.items()]
+def test_contender(benchmark, times, index):
+    """Record the best time of one contender of a race."""
+    contenders = [("fdem", times.ours[target()]), *times.peers.items()]
     if index >= len(contenders):
         pytest.skip("this race has fewer contenders")
-    benchmark.group, (benchmark.name, contender) = race.work, contenders[index]
-    benchmark.extra_info.update(sweep=race.sweep, work=race.work, contender=benchmark.name)
-    with threadpool_limits(1):
-        started = time.perf_counter()
-        assert race.is_right(contender(1))
-        # As in speed.py, a quick call is repeated for a set time, until its caches are warm.
-        rounds = max(MIN_ROUNDS, math.ceil(SECONDS / (time.perf_counter() - started)))
-        benchmark.pedantic(contender, [1], rounds=rounds)
+    benchmark.group, (benchmark.name, seconds) = times.work, contenders[index]
+    benchmark.extra_info.update(sweep=times.sweep, work=times.work, contender=benchmark.name)
+    CLOCK.set(0.0)
+    benchmark.pedantic(CLOCK.set, [seconds])
+    assert benchmark.stats["min"] == seconds
