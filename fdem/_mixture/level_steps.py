@@ -25,6 +25,11 @@ def sizes_of_level_steps(series: NDArray) -> NDArray | None:
     return sizes if is_common and 2 * has_step.sum() >= np.count_nonzero(sizes) else None
 
 
+def have_level_steps(series: NDArray) -> NDArray:
+    """Return which series (n,) have large steps, and are level between them."""
+    return _measure_steps(series)[1]
+
+
 def _measure_steps(series: NDArray) -> tuple[NDArray, NDArray]:
     """Return the size of each series' steps (0 if small), and whether they leave it level."""
     rest = without_level_steps(series, LevelSteps.max_count)

@@ -98,9 +98,7 @@ def sizes_of_curved_trends(series: NDArray) -> NDArray | None:
     """Return each series' smooth trend's amplitude over the rest's, or None if few have one."""
     if series.shape[2] < Trends.min_suspect_samples:
         return None
-    degree = Trends.max_suspect_degree
-    coefficients, left, stands_clear = _fit_trends(series, degree, 2 * degree)
-    trends = coefficients[:, :, : degree + 1] / np.sqrt(left[:, :, None])
+    trends, stands_clear = _curved_trends(series)
     # A bend that all the series share, such as the hump of a working day, is their profile.
     shared = np.median(trends, axis=0)
     bends = np.linalg.norm(shared[:, 2:], axis=1)
@@ -114,6 +112,19 @@ def sizes_of_curved_trends(series: NDArray) -> NDArray | None:
     if not is_common or 2 * has_trend[:, channel].sum() < is_large[:, channel].sum():
         return None
     return np.where(is_large, sizes, 0)[:, channel]
+
+
+def have_curved_trends(series: NDArray) -> NDArray:
+    """Return which channels (n, channels) have a large, smooth trend under faster movement."""
+    trends, stands_clear = _curved_trends(series)
+    return stands_clear & (np.linalg.norm(trends, axis=2) > Trends.min_suspect_size)
+
+
+def _curved_trends(series: NDArray) -> tuple[NDArray, NDArray]:
+    """Return each channel's polynomial coefficients in sd of the rest, and if they stand clear."""
+    degree = Trends.max_suspect_degree
+    coefficients, left, stands_clear = _fit_trends(series, degree, 2 * degree)
+    return coefficients[:, :, : degree + 1] / np.sqrt(left[:, :, None]), stands_clear
 
 
 def _fit_trends(series: NDArray, degree: int, gap_degree: int) -> tuple[NDArray, NDArray, NDArray]:

@@ -218,6 +218,10 @@ class Suspects:
     """The trial of what may be a nuisance or a class. These were set on simulated nuisances."""
 
     min_series_fraction = 0.03  # fewer series are too few to be given a cluster
+    # Steps and trends must be more common than in this many sets of stationary noise, at this
+    # p-value. Three series with a step then suffice, if the noise has none.
+    n_surrogates = 4
+    chance_significance = 0.01
     significance = 0.001  # below this p-value, a suspect's size goes with the clusters
     max_scale_variation = 0.5  # the sd of the log scales of series that share a unit
     # The trial's fits need only be rough.

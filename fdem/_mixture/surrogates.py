@@ -8,8 +8,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from .._kernels.arrays import FLOAT64
 from .embedding import Views, squared_distances
 from .parameters import Automatic
+from .ragged import standardised
 
 
 def phase_randomised(series: NDArray, rng: np.random.Generator) -> NDArray:
@@ -46,6 +48,18 @@ def _strongest_cycles(series: NDArray) -> NDArray:
     before, top, after = (mirrored[np.arange(len(peaks)), peaks + step] for step in range(3))
     offsets = (after - before) / np.maximum(2 * (2 * top - before - after), 1e-12)
     return (peaks + offsets) * (n_times / length)
+
+
+def red_noise_like(series: NDArray, rng: np.random.Generator) -> NDArray:
+    """Return stationary AR(1) noise with the lag-1 autocorrelation of each channel (n, C, T)."""
+    n_times = series.shape[2]
+    scaled = standardised(series.reshape(-1, 1, n_times), FLOAT64).reshape(series.shape)
+    correlations = (scaled[..., 1:] * scaled[..., :-1]).mean(axis=2, keepdims=True)
+    # The transform is circular, so only half of a longer series is kept.
+    length = 2 * n_times
+    delays = np.exp(-2j * np.pi * np.fft.rfftfreq(length))
+    white = np.fft.rfft(rng.standard_normal((*series.shape[:2], length)))
+    return np.fft.irfft(white / (1 - correlations * delays))[..., :n_times]
 
 
 def are_nearer_than(originals: Views, copies: Views) -> bool:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc
+from scipy.special import bdtrc, chdtrc
 
 from . import nuisances, tones
-from .level_steps import sizes_of_level_steps
+from .level_steps import have_level_steps, sizes_of_level_steps
 from .parameters import LevelSteps, Suspects, Trends, WildValues
 from .ragged import Series, spreads
 from .repairs import Repairs
+from .surrogates import red_noise_like
 
 
 class Suspect(NamedTuple):
@@ -50,16 +51,32 @@ def _find_suspects(series: NDArray) -> list[Suspect]:
         suspects.append(Suspect(spike_sizes, max_wild_run=WildValues.max_suspect_run))
 
     step_sizes = sizes_of_level_steps(calmed)
-    if step_sizes is not None:
+    if step_sizes is not None and _is_beyond_chance(have_level_steps, calmed):
         suspects.append(Suspect(step_sizes, max_level_steps=LevelSteps.max_count))
 
     trend_sizes = nuisances.sizes_of_curved_trends(calmed)
-    if trend_sizes is not None:
+    if trend_sizes is not None and _is_beyond_chance(nuisances.have_curved_trends, calmed):
         suspects.append(Suspect(trend_sizes, trend_degree=Trends.max_suspect_degree))
 
     for frequency, sizes in tones.find_suspect_tones(calmed).items():
         suspects.append(Suspect(sizes, tones=(frequency,)))
     return suspects
+
+
+def _is_beyond_chance(detect: Callable[[NDArray], NDArray], series: NDArray) -> bool:
+    """Return whether `detect` flags more of the series than it does of stationary noise like them.
+
+    A short stretch of noise that wanders often looks like a step or a trend. `detect` takes series
+    (n, channels, T), and returns a flag for each series or for each of its channels.
+    """
+    rng = np.random.default_rng(0)
+    n_flagged = detect(series).sum(axis=0)
+    n_by_chance = sum(
+        detect(red_noise_like(series, rng)).sum(axis=0) for _ in range(Suspects.n_surrogates)
+    )
+    # Under chance alone, a flag is as likely to fall in any of the surrogates as in the series.
+    p_values = bdtrc(n_flagged - 1, n_flagged + n_by_chance, 1 / (1 + Suspects.n_surrogates))
+    return bool(np.min(p_values) * np.size(p_values) < Suspects.chance_significance)
 
 
 def with_nuisances_removed(

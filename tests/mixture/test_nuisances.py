@@ -227,3 +227,22 @@ def test_a_series_that_cannot_be_clustered_has_no_label_and_harms_no_other(model
         model.fit(np.ones((5, 9)))
     assert model.n_features_in_ == 64
     assert_array_equal(model.predict(X[:3]), labels[:3])
+
+
+@pytest.mark.parametrize(("correlation", "n_times"), [(0.5, 64), (0.7, 64), (0.85, 128)])
+def test_the_wandering_of_short_stationary_series_is_no_step_or_trend(correlation, n_times):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        slow = series.autoregressive(rng, correlation, 30, n_times)
+        fast = series.autoregressive(rng, -0.6, 20, n_times)
+        model = SpectralMixture(2).fit(np.vstack([slow, fast]))
+        assert not model.notes_
+        assert_array_equal(model.labels_, np.arange(50) >= 30)
+
+
+def test_steps_in_a_few_short_series_are_still_removed():
+    rng = np.random.default_rng(0)
+    X = ringing(rng, (4, 6, 10), 96)
+    X[::6, 40:] += 10
+    with pytest.warns(FdemWarning, match="Sudden changes of level"):
+        assert ari(TRUTH, SpectralMixture().fit_predict(X)) > 0.9
