@@ -51,9 +51,10 @@ def is_dask_array(X: Any) -> bool:
 
 
 def is_plain_array(X: Any) -> bool:
-    """Return whether X is an array of native floats, which needs none of scikit-learn's checks."""
-    is_array = type(X) is np.ndarray and X.ndim > 1 and X.size > 0
-    return is_array and X.dtype.char in "fd" and X.dtype.isnative
+    """Return whether X is an array of native numbers that needs none of scikit-learn's checks."""
+    if type(X) is not np.ndarray or X.ndim < 2 or X.size == 0:
+        return False
+    return (X.dtype.char in "fd" or X.dtype.kind in "iub") and X.dtype.isnative
 
 
 def read_for_fit(X: Any, estimator: Any, kind: str, min_times: int) -> Collection:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._spectra.gaps import MIN_VALUES
 from .parameters import FirstLook
-from .ragged import Series, rows_equal_at, spread_sample
+from .ragged import Series, rows_constant_in, spread_sample
 
 
 class Padding(NamedTuple):
@@ -81,7 +81,7 @@ def _rows_with_a_still_end(X: Series) -> NDArray:
     places = [0, -1, 1, -2, FirstLook.padding_runs - 1, -FirstLook.padding_runs]
     if not isinstance(X, np.ndarray):
         ends = np.array([one.take(places, axis=-1, mode="wrap") for one in X])
-    elif X.shape[-1] > MIN_VALUES and _repeats_an_end_value(X):
+    elif X.shape[-1] > MIN_VALUES and _has_a_still_end(X):
         ends = X[..., places]
     else:
         return np.empty(0, np.intp)
@@ -89,6 +89,7 @@ def _rows_with_a_still_end(X: Series) -> NDArray:
     return np.flatnonzero(is_still.reshape(len(X), -1, 2).all(axis=1).any(axis=1))
 
 
-def _repeats_an_end_value(X: NDArray) -> bool:
-    """Return whether any series starts or ends with two equal samples. Most collections do not."""
-    return len(rows_equal_at(X, 0, 1)) > 0 or len(rows_equal_at(X, -1, -2)) > 0
+def _has_a_still_end(X: NDArray) -> bool:
+    """Return whether any series starts or ends with a run that is long enough to be padding."""
+    first, last = X[..., : FirstLook.padding_runs], X[..., -FirstLook.padding_runs :]
+    return len(rows_constant_in(first)) > 0 or len(rows_constant_in(last)) > 0

@@ -59,12 +59,16 @@ def take(X: Series, rows: NDArray) -> Series:
     return X[rows] if isinstance(X, np.ndarray) else [X[row] for row in rows.tolist()]
 
 
-def rows_equal_at(X: NDArray, time: int, other_time: int) -> NDArray:
-    """Return the rows of X in which every channel has the same value at two times."""
-    is_equal = X[..., time] == X[..., other_time]
-    if X.ndim == 3:
-        is_equal = is_equal.all(axis=1)
-    return is_equal.nonzero()[0]
+def rows_constant_in(samples: NDArray) -> NDArray:
+    """Return the rows of samples (n, T) or (n, channels, T) in which no channel changes."""
+    has_equal_ends = samples[..., 0] == samples[..., -1]  # which rules out most rows quickly
+    if samples.ndim == 3:
+        has_equal_ends = has_equal_ends.all(axis=1)
+    rows = has_equal_ends.nonzero()[0]
+    if len(rows) == 0:
+        return rows
+    candidates = samples[rows]
+    return rows[(candidates == candidates[..., :1]).reshape(len(rows), -1).all(axis=1)]
 
 
 def spread_sample(X: Series, max_series: int) -> Series:

@@ -12,7 +12,7 @@ from .._notes import Note
 from .._spectra.gaps import completed, shortfall
 from .._spectra.periodogram import refuse_rows
 from .parameters import Lengths
-from .ragged import Series, rows_equal_at, take
+from .ragged import Series, rows_constant_in, take
 
 _N_PROBES = 16  # times at which a series is compared with its first value, to see if it varies
 _FEW_SAMPLES = 1 << 16  # which are quicker to test one by one than to sum
@@ -79,11 +79,7 @@ def _suspects(X: Series) -> NDArray:
                 for one in X
             ]
         )
-    rows = rows_equal_at(X, 0, -1)
-    if len(rows):
-        step = X.shape[-1] // _N_PROBES + 1
-        probes = X[rows, ..., ::step]
-        rows = rows[(probes == probes[..., :1]).reshape(len(rows), -1).all(axis=1)]
+    rows = rows_constant_in(X[..., :: X.shape[-1] // _N_PROBES + 1])
     if X.dtype.kind == "f" and not _is_surely_finite(X):
         sums = np.einsum(X, range(X.ndim), [0])
         rows = np.union1d(rows, np.flatnonzero(~np.isfinite(sums)))

@@ -421,7 +421,8 @@ class SpectralMixture(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Mixture
 
     def _takes_short_cut(self, X: Any) -> bool:
         """Return whether X is a few series whose plain periodograms are the model's features."""
-        if not (is_plain_array(X) and X.size <= _FEW_SAMPLES and self.__sklearn_is_fitted__()):
+        are_few_floats = is_plain_array(X) and X.dtype.kind == "f" and X.size <= _FEW_SAMPLES
+        if not (are_few_floats and self.__sklearn_is_fitted__()):
             return False
         bins = self._model.description
         is_plain = isinstance(bins, Bins) and bins.is_whole_periodogram
