@@ -33,6 +33,7 @@ _MAX_RATE_CHANGE = 0.05  # the fraction by which the rates in two eighths of a t
 _RATE_CHANGE_ERRORS = 4  # and the standard errors by which they may besides, if the steps vary
 _MIN_SEGMENT = 64  # rows. Under a given rate, pauses that come more often are ignored
 _MIN_LOGGER_STEP = 60.0  # seconds. Faster stamps may be rounded, and so seem to skip a row
+_MIN_WEEKEND = 2.5  # days from one business day to the next, which a single holiday stays under
 _LONGEST_HOLIDAY = 10  # days from one business day to the next
 # The clock follows stamps that stray from the mean rate by over this many rows and seconds, which
 # is more than a late packet does. It does so in about this many pieces at most.
@@ -177,10 +178,12 @@ def _as_recording(
     sampling = fit_sampling(seconds)
     starts = sampling.starts
     steps = np.diff(seconds)
-    is_choppy = np.median(np.diff(starts, append=len(seconds))) < _MIN_SEGMENT
-    if is_choppy and given_rate:
+    # With many holidays the steps are irregular, and `fit_sampling` takes no weekend for a pause.
+    after_weekends = np.flatnonzero(steps > _MIN_WEEKEND * DAY) + 1
+    has_weekends = np.median(steps) == DAY and _is_choppy(after_weekends, len(seconds))
+    if given_rate and (has_weekends or _is_choppy(starts[1:], len(seconds))):
         starts = starts[:1]
-    elif is_choppy and np.median(steps) == DAY:  # weekends and holidays only move the dates on
+    elif has_weekends:  # they, and holidays, only move the dates on
         starts = np.append([0], np.flatnonzero(steps > _LONGEST_HOLIDAY * DAY) + 1)
     segments = [ArraySegment(values) for values in np.split(table.values, starts[1:])]
     if given_rate:
@@ -195,6 +198,11 @@ def _as_recording(
     clock = Clock.from_pieces(starts, len(seconds), firsts, seconds[firsts], piece_rates, date)
     clock = replace(clock, clock_changes=table.clock_changes)
     return Recording(segments, rate, origin=origin, clock=clock)
+
+
+def _is_choppy(cuts: NDArray, n_rows: int) -> bool:
+    """Return whether cutting a table at these rows would leave mostly short segments."""
+    return bool(np.median(np.diff(cuts, prepend=0, append=n_rows)) < _MIN_SEGMENT)
 
 
 def _first_row_out_of_place(seconds: NDArray) -> int | None:

@@ -24,6 +24,7 @@ def on_even_times(sheet: Sheet, wanted_step: float | None = None) -> Sheet:
     """Return a sheet of floats with gaps at its skipped times, and resampled if it is still uneven.
 
     It is resampled at its median step, or at `wanted_step` (in seconds for dates) if that is near.
+    Pauses get no samples, and stay in the times.
     """
     sheet = _with_skipped_times(sheet)
     times = sheet.times
@@ -35,20 +36,22 @@ def on_even_times(sheet: Sheet, wanted_step: float | None = None) -> Sheet:
     elapsed = without_pauses(times)
     if has_rate(Times(elapsed, "count", times.certainty)) and find_rate_change(elapsed) is None:
         return sheet
+    paused = times.offsets - elapsed  # the time that has gone in pauses, by each row
     step = elapsed[-1] / (n_times - 1)
     rows = np.arange(n_times)
     if np.abs(elapsed / step - rows).max() < 1:  # stamps that are rounded or late, of even samples
-        return sheet._replace(times=replace(times, values=times.after_first(step * rows)))
+        return sheet._replace(times=replace(times, values=times.after_first(step * rows + paused)))
     step = np.clip(np.median(np.diff(elapsed)), step / _MAX_GROWTH, step)
     if wanted_step and 1 / _MAX_STEP_RATIO < wanted_step / step < _MAX_STEP_RATIO:
         step = wanted_step
     even_offsets = step * np.arange(int(elapsed[-1] / step + 0.5) + 1)
     positions = np.interp(even_offsets, elapsed, rows)
+    nearest_rows = positions.round().astype(int)
     warn(f"the times are uneven, so the series are interpolated at {len(positions)} even times")
     return sheet._replace(
         cells=interpolate_at(sheet.cells, positions),
-        time=sheet.time.take(positions.round().astype(int)),
-        times=replace(times, values=times.after_first(even_offsets)),
+        time=sheet.time.take(nearest_rows),
+        times=replace(times, values=times.after_first(even_offsets + paused[nearest_rows])),
     )
 
 

@@ -18,6 +18,7 @@ from .clocks import (
     fit_sampling,
     seconds_in,
     seconds_of_hhmm,
+    unix_unit,
 )
 from .options import TableOptions
 from .sheet import Sheet
@@ -26,6 +27,10 @@ from .times import DATES, Times, are_stamps, evenness, parse_dates, parse_times
 _UNITS = {"year": YEAR, "day": DAY, "hour": HOUR, "second": 1.0}
 _MIN_STEP = 0.045  # of a unit, so that hours count in hours, and not in days
 _LONGEST_HOLIDAY = 5  # business days that an exchange may close for, as China's do in October
+_A_MONDAY = np.datetime64("2024-01-01")
+_MAX_DAY_CHANGE = 0.05  # the fraction by which the median step of daily times may differ from a day
+_MIN_DAYS_FOR_WEEKEND = 20  # four weeks show that two missing days are a weekend, and no accident
+_MAX_WEEKEND_ROWS = 0.02  # the fraction of the rows that may be special sessions, at a weekend
 _MIN_EXACT_STEP_S = 60  # a logger that is this slow stamps its rows exactly
 _MAX_ODD_STEPS = 0.1  # the fraction of the steps that may be uneven, in times that have a rate
 _MAX_SKIPPED = 0.25  # of the times; clustering leaves out a series that lacks more
@@ -186,7 +191,7 @@ def even_step(sheet: Sheet) -> float:
     elif find_rate_change(sheet.times.offsets) is not None:
         warn("the rate changes, and is treated as even; --from and --to can pick an even stretch")
     if business_day_steps(sheet.times) is not None:
-        return DAY
+        return DAY if sheet.times.kind == "date" else float(np.median(steps))
     return float(np.median(steps) if is_uneven.all() else steps[~is_uneven].mean())
 
 
@@ -201,12 +206,32 @@ def uneven_steps(times: Times) -> NDArray:
 
 def business_day_steps(times: Times) -> NDArray | None:
     """Return the steps in business days if the times are daily but for weekends, or else None."""
-    if times.kind != "date":
+    days = _as_days(times)
+    if days is None or np.ptp(days).astype(int) < 7:
         return None
-    median_step = np.median(spaced(np.diff(times.offsets), 999))
-    if abs(median_step / DAY - 1) > 0.05:
+    if np.is_busday(days).all():
+        return np.busday_count(days[:-1], days[1:])
+    # Some countries have another weekend, dates in UTC move it, and a market may open on one.
+    weekdays = (days - _A_MONDAY).astype(int) % 7
+    n_by_weekday = np.bincount(weekdays, minlength=7)
+    n_by_weekend = n_by_weekday + np.roll(n_by_weekday, -1)
+    if len(days) < _MIN_DAYS_FOR_WEEKEND or n_by_weekend.min() > _MAX_WEEKEND_ROWS * len(days):
         return None
-    days = times.values.astype("datetime64[D]")
-    if not np.is_busday(days).all() or np.ptp(days).astype(int) < 7:
+    is_working = np.roll([False, False, True, True, True, True, True], n_by_weekend.argmin())
+    return np.busday_count(days[:-1], days[1:], is_working.tolist())
+
+
+def _as_days(times: Times) -> NDArray | None:
+    """Return dates or Unix times as datetime64 days, if they are mostly a day apart; else None."""
+    if len(times.values) < 2 or not times.is_known.all():
         return None
-    return np.busday_count(days[:-1], days[1:])
+    first = times.values[0]
+    unit_s = 1.0 if times.kind == "date" else unix_unit(first, "")
+    if unit_s is None:
+        return None
+    median_step_s = unit_s * np.median(spaced(np.diff(times.offsets), 999))
+    if abs(median_step_s / DAY - 1) > _MAX_DAY_CHANGE:
+        return None
+    start = first if times.kind == "date" else np.datetime64(int(first * unit_s), "s")
+    # Rounding keeps summer time from moving a midnight into the day before.
+    return start.astype("datetime64[D]") + np.rint(times.offsets * unit_s / DAY).astype(int)

@@ -89,6 +89,59 @@ def test_no_line_is_drawn_across_the_night():
         assert_array_equal(as_labelled(frame, even=EvenTimes()).values, frame)
 
 
+@pytest.mark.parametrize("kind", ["late stamps", "a third lost"])
+def test_a_pause_among_uneven_times_is_named_and_leaves_the_rate(kind):
+    if kind == "late stamps":
+        hours = np.arange(400) + np.random.default_rng(0).uniform(0, 0.6, 400)
+    else:
+        hours = uneven_steps(kind, 400).cumsum()
+    frame = cycles_at(hours + 500 * (np.arange(400) >= 200))
+    with pytest.warns(fdem.FdemWarning) as warnings:
+        labelled = as_labelled(frame, even=EvenTimes())
+    assert f"uneven after {frame.index[199]:%Y-%m-%d}" in str(warnings[-1].message)
+    duration_h = len(labelled.values) / labelled.sampling_rate / 3600
+    assert duration_h == pytest.approx(np.ptp(hours), rel=0.01)
+
+
+def business_days(kind):
+    """Return the days on which a market opens, as its files state them."""
+    weekdays = pd.bdate_range("2023-01-02", periods=400)
+    days = weekdays.delete([30, 200])
+    return {
+        "a Saturday session": days.union(pd.DatetimeIndex(["2023-11-11"])),
+        "Sunday to Thursday": days - pd.Timedelta(days=1),
+        "Tokyo in UTC": days.tz_localize("Asia/Tokyo").tz_convert("UTC"),
+        "London in UTC": days.tz_localize("Europe/London").tz_convert("UTC"),
+        "Unix milliseconds": pd.Index(days.as_unit("ms").asi8),
+        "many holidays": weekdays.delete([*range(2, 400, 15), *range(98, 102), *range(248, 252)]),
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *("a Saturday session", "Sunday to Thursday", "Tokyo in UTC", "London in UTC"),
+        *("Unix milliseconds", "many holidays"),
+    ],
+)
+def test_no_weekend_is_filled_in_or_taken_for_a_pause(read, kind):
+    days = business_days(kind).rename("timestamp")
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(len(days), 3)), days, list("abc"))
+    labelled = as_labelled(frame, even=EvenTimes())
+    assert_array_equal(labelled.values, frame)
+    assert labelled.sampling_rate == pytest.approx(1 / 86_400)
+    assert_allclose(read(frame.to_csv()).values, frame.T)
+    for rate in (None, 1):
+        assert as_signals(frame, rate).segment_starts.tolist() == [0]
+    assert_allclose(fdem.welch(frame)[1], fdem.welch(frame.to_numpy(), 1 / 86_400, axis=0)[1])
+
+
+def test_two_days_that_are_missing_once_are_a_gap():
+    days = pd.date_range("2024-01-04", periods=12).delete([5, 6])
+    labelled = as_labelled(pd.DataFrame({"load": np.sin(np.arange(10))}, days), even=EvenTimes())
+    assert np.flatnonzero(np.isnan(labelled.values)).tolist() == [5, 6]
+
+
 def test_interpolation_does_not_widen_a_gap():
     lines = interpolate_at(np.array([0, 2, np.nan, 6]), np.array([0.5, 1.25, 1.75, 2.75, np.nan]))
     assert_array_equal(lines, [1, 2, np.nan, 6, np.nan])
