@@ -222,6 +222,8 @@ class Suspects:
     # p-value. Three series with a step then suffice, if the noise has none.
     n_surrogates = 4
     chance_significance = 0.01
+    # That noise may be more autocorrelated than a detrended series, by this many standard errors.
+    autocorrelation_errors = 2
     significance = 0.001  # below this p-value, a suspect's size goes with the clusters
     max_scale_variation = 0.5  # the sd of the log scales of series that share a unit
     # The trial's fits need only be rough.

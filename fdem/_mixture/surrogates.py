@@ -50,16 +50,19 @@ def _strongest_cycles(series: NDArray) -> NDArray:
     return (peaks + offsets) * (n_times / length)
 
 
-def red_noise_like(series: NDArray, rng: np.random.Generator) -> NDArray:
-    """Return stationary AR(1) noise with the lag-1 autocorrelation of each channel (n, C, T)."""
-    n_times = series.shape[2]
-    scaled = standardised(series.reshape(-1, 1, n_times), FLOAT64).reshape(series.shape)
-    correlations = (scaled[..., 1:] * scaled[..., :-1]).mean(axis=2, keepdims=True)
+def autocorrelations(series: NDArray) -> NDArray:
+    """Return the lag-1 autocorrelation (n, channels) of each channel of series (n, channels, T)."""
+    scaled = standardised(series.reshape(-1, 1, series.shape[2]), FLOAT64).reshape(series.shape)
+    return (scaled[..., 1:] * scaled[..., :-1]).mean(axis=2)
+
+
+def red_noise(correlations: NDArray, n_times: int, rng: np.random.Generator) -> NDArray:
+    """Return stationary AR(1) noise (n, channels, T) with these lag-1 autocorrelations."""
     # The transform is circular, so only half of a longer series is kept.
     length = 2 * n_times
     delays = np.exp(-2j * np.pi * np.fft.rfftfreq(length))
-    white = np.fft.rfft(rng.standard_normal((*series.shape[:2], length)))
-    return np.fft.irfft(white / (1 - correlations * delays))[..., :n_times]
+    white = np.fft.rfft(rng.standard_normal((*correlations.shape, length)))
+    return np.fft.irfft(white / (1 - correlations[..., None] * delays))[..., :n_times]
 
 
 def are_nearer_than(originals: Views, copies: Views) -> bool:

@@ -18,7 +18,7 @@ from .level_steps import have_level_steps, sizes_of_level_steps
 from .parameters import LevelSteps, Suspects, Trends, WildValues
 from .ragged import Series, spreads
 from .repairs import Repairs
-from .surrogates import red_noise_like
+from .surrogates import autocorrelations, red_noise
 
 
 class Suspect(NamedTuple):
@@ -51,11 +51,15 @@ def _find_suspects(series: NDArray) -> list[Suspect]:
         suspects.append(Suspect(spike_sizes, max_wild_run=WildValues.max_suspect_run))
 
     step_sizes = sizes_of_level_steps(calmed)
-    if step_sizes is not None and _is_beyond_chance(have_level_steps, calmed):
+    if step_sizes is not None and _is_beyond_chance(
+        have_level_steps, calmed, autocorrelations(calmed)
+    ):
         suspects.append(Suspect(step_sizes, max_level_steps=LevelSteps.max_count))
 
     trend_sizes = nuisances.sizes_of_curved_trends(calmed)
-    if trend_sizes is not None and _is_beyond_chance(nuisances.have_curved_trends, calmed):
+    if trend_sizes is not None and _is_beyond_chance(
+        nuisances.have_curved_trends, calmed, _autocorrelations_under_trends(calmed)
+    ):
         suspects.append(Suspect(trend_sizes, trend_degree=Trends.max_suspect_degree))
 
     for frequency, sizes in tones.find_suspect_tones(calmed).items():
@@ -63,17 +67,34 @@ def _find_suspects(series: NDArray) -> list[Suspect]:
     return suspects
 
 
-def _is_beyond_chance(detect: Callable[[NDArray], NDArray], series: NDArray) -> bool:
+def _autocorrelations_under_trends(series: NDArray) -> NDArray:
+    """Return the lag-1 autocorrelation (n, channels) of the noise that may lie under a trend.
+
+    A real trend brings a series' autocorrelation near 1, and noise with that one would wander as
+    much. So it is capped, a little above the autocorrelation of what the trend leaves.
+    """
+    n_times = series.shape[2]
+    n_terms = Trends.max_suspect_degree + 1
+    of_rest = autocorrelations(nuisances.without_trends(series, Trends.max_suspect_degree))
+    # Fitting k terms to AR(1) noise lowers its autocorrelation r by about (k + (k + 2) r) / T.
+    unbiased = (n_times * of_rest + n_terms) / (n_times - n_terms - 2)
+    cap = unbiased + Suspects.autocorrelation_errors / np.sqrt(n_times)
+    return np.minimum(autocorrelations(series), cap)
+
+
+def _is_beyond_chance(
+    detect: Callable[[NDArray], NDArray], series: NDArray, correlations: NDArray
+) -> bool:
     """Return whether `detect` flags more of the series than it does of stationary noise like them.
 
     A short stretch of noise that wanders often looks like a step or a trend. `detect` takes series
-    (n, channels, T), and returns a flag for each series or for each of its channels.
+    (n, channels, T), and returns a flag for each series or for each of its channels. The noise has
+    these lag-1 `correlations` (n, channels).
     """
     rng = np.random.default_rng(0)
     n_flagged = detect(series).sum(axis=0)
-    n_by_chance = sum(
-        detect(red_noise_like(series, rng)).sum(axis=0) for _ in range(Suspects.n_surrogates)
-    )
+    noises = (red_noise(correlations, series.shape[2], rng) for _ in range(Suspects.n_surrogates))
+    n_by_chance = sum(detect(noise).sum(axis=0) for noise in noises)
     # Under chance alone, a flag is as likely to fall in any of the surrogates as in the series.
     p_values = bdtrc(n_flagged - 1, n_flagged + n_by_chance, 1 / (1 + Suspects.n_surrogates))
     return bool(np.min(p_values) * np.size(p_values) < Suspects.chance_significance)

@@ -246,3 +246,12 @@ def test_steps_in_a_few_short_series_are_still_removed():
     X[::6, 40:] += 10
     with pytest.warns(FdemWarning, match="Sudden changes of level"):
         assert ari(TRUTH, SpectralMixture().fit_predict(X)) > 0.9
+
+
+@pytest.mark.parametrize(("n_times", "every"), [(64, 10), (128, 10), (128, 6)])
+def test_curved_trends_in_a_few_short_series_are_still_removed(n_times, every):
+    rng = np.random.default_rng(0)
+    X = np.vstack([series.autoregressive(rng, model, 30, n_times) for model in (-0.7, 0.2)])
+    X[::every] = with_trends(rng, X[::every], degree=3)
+    with pytest.warns(fdem.FdemWarning, match="[Tt]rend"):
+        assert ari(np.arange(60) // 30, SpectralMixture().fit_predict(X)) > 0.9
