@@ -32,14 +32,18 @@ def traces_and_probe(sorting: SortedSpikes, recording: Recording) -> str:
     positions = plane_positions(sorting)
     if positions is None:  # then the channels are put in a line
         positions = np.column_stack([np.zeros(recording.n_channels), range(recording.n_channels)])
-    busiest = int(np.bincount(sorting.channels).argmax())
+    # Background spikes often outnumber the units' own, and choose the stretch only without those.
+    is_counted = sorting.labels >= 0
+    if not is_counted.any():
+        is_counted = ~is_counted
+    busiest = int(np.bincount(sorting.channels[is_counted]).argmax())
     distances = np.linalg.norm(positions - positions[busiest], axis=1)
     nearest_first = np.argsort(distances, kind="stable").tolist()
     usable = [channel for channel in nearest_first if channel not in sorting.excluded_channels]
     channels = sorted(usable[:_MAX_TRACES])
 
     # The stretch is centred on the busiest channel's middle spike.
-    spike_times = sorting.times[sorting.channels == busiest]
+    spike_times = sorting.times[is_counted & (sorting.channels == busiest)]
     length = round(_STRETCH_S * sorting.sampling_rate)
     start = max(int(spike_times[len(spike_times) // 2]) - length // 2, 0)
     traces = _filtered(sorting, recording.read(start, start + length)[:, channels])

@@ -14,9 +14,11 @@ from cells import RATE
 from numpy.testing import assert_allclose
 from PIL import Image
 
+import fdem
 from fdem._report.chart import Chart, Plot, limits_of, round_ticks
 from fdem._report.drift import drift_map
 from fdem._report.noise import noise_map
+from fdem._report.traces import traces_and_probe
 
 
 def elements(svg, tag):
@@ -82,6 +84,18 @@ def test_the_noise_map_has_channel_0_at_the_bottom(sorting):
     address = elements(noise_map(sorting, levels), "image")[0].get("href")
     pixels = np.array(Image.open(io.BytesIO(base64.b64decode(address.partition(",")[2]))))
     assert np.argwhere(pixels.sum(axis=2) < 300).tolist() == [[15, 7], [15, 8], [15, 9]]
+
+
+def test_the_traces_are_those_of_units_even_if_the_background_is_busier(scene, sorting):
+    recording = fdem.open_recording(scene.x, RATE)
+    counts = np.bincount(sorting.channels)
+    quietest = min(sorting.units["channel"], key=counts.__getitem__)
+    for labels, channel in [
+        (np.where(sorting.channels == quietest, sorting.labels, -1), quietest),
+        (np.full_like(sorting.labels, -1), counts.argmax()),
+    ]:
+        svg = traces_and_probe(replace(sorting, labels=labels), recording)
+        assert f"slowness, ch. {channel}<" in svg
 
 
 def test_a_sorting_report_does_not_import_matplotlib():
