@@ -258,10 +258,11 @@ def test_a_result_from_either_system_finds_its_source_and_no_other(traces, saved
 
 
 def test_a_build_with_only_msvc_says_which_compiler_to_install():
+    shutil.copy(ROOT / "setup.py", ".")  # a build writes beside its sources
+    shutil.copytree(ROOT / "src_cython", "src_cython")
+    os.makedirs("fdem/_kernels")
     environment = os.environ | {"_PYTHON_HOST_PLATFORM": "win-amd64", "CC": "cl"}
     command_line = [sys.executable, "setup.py", "build_ext"]
-    process = subprocess.run(
-        command_line, cwd=ROOT, env=environment, capture_output=True, timeout=60
-    )
+    process = subprocess.run(command_line, env=environment, capture_output=True, timeout=60)
     assert process.returncode
     assert b"MSVC cannot build them. Install one" in process.stderr
