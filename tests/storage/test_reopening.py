@@ -113,6 +113,13 @@ def test_the_timestamps_of_an_nwb_file_outlive_it(truth):
     assert_allclose(pd.read_csv("curated/spikes.csv")["clock_s"], stamps[sorting.times], atol=2e-6)
 
 
+def test_a_sorting_does_not_keep_its_nwb_file_open(truth):
+    write_nwb_with_a_pause(truth.traces)
+    sorting = fdem.sort_spikes("in.nwb")
+    h5py.File("in.nwb", "r+").close()  # which HDF5 refuses while the file is open for reading
+    assert_array_equal(recording_of(sorting, None).read(), truth.traces)
+
+
 def test_a_released_result_takes_its_timestamps_from_the_file_or_warns(truth):
     stamps = write_nwb_with_a_pause(truth.traces)
     saved = fdem.sort_spikes("in.nwb")._to_saved()

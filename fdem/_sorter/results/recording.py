@@ -36,7 +36,7 @@ def recording_of(sorting: SortedSpikes, given: Source | None) -> Recording | Non
     if given is not None:
         return _checked(sorting, _open_given(sorting, given))
     source = sorting._source
-    if source.recording is not None and source.recording._origin.opened_with is None:
+    if source.recording is not None:
         if source.has_samples_of(source.recording):
             return source.recording
         warn("the samples that were sorted have been changed since, so they are not used")

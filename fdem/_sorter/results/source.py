@@ -58,7 +58,10 @@ class SourceRecord:
             header_positions=json_numbers(recording.channel_positions),
             is_in_former_order=origin.is_in_former_order,
         )
-        vars(source)["_recording"] = recording
+        # Files are opened again when needed. Some readers keep theirs open, and then Windows
+        # would not let the user move or delete them.
+        if origin.opened_with is None:
+            vars(source)["_recording"] = recording
         return source
 
     @classmethod
@@ -96,7 +99,7 @@ class SourceRecord:
 
     @property
     def recording(self) -> Recording | None:
-        """The recording itself, until the result is saved or pickled."""
+        """A recording that fdem did not open from files, until the result is saved or pickled."""
         return vars(self).get("_recording")
 
     @property
