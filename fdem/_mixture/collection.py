@@ -150,9 +150,17 @@ def _read(
 
 
 def _is_list_of_frames(X: Any) -> bool:
-    """Return whether X holds a DataFrame for each series."""
-    is_list = isinstance(X, list | tuple) and len(X) > 0
-    return is_list and all(hasattr(one, "columns") and library_of(one) for one in X)
+    """Return whether X holds a DataFrame for each series, or a pandas Series with times."""
+    if not isinstance(X, list | tuple) or len(X) == 0:
+        return False
+    are_frames = all(hasattr(one, "columns") and library_of(one) for one in X)
+    return are_frames or all(map(_is_series_with_times, X))
+
+
+def _is_series_with_times(one: Any) -> bool:
+    """Return whether this is a pandas Series whose index holds dates, durations or periods."""
+    is_series = library_of(one) == "pandas" and hasattr(one, "index") and one.ndim == 1
+    return is_series and one.index.inferred_type in ("datetime64", "date", "timedelta64", "period")
 
 
 def _read_frames(
@@ -161,7 +169,8 @@ def _read_frames(
     """Return each frame as an array (channels, times), with the channels' names and the rate.
 
     Named channels are put in the order of `channel_names`, or else of the first frame. Likewise,
-    irregular times are resampled at `fitted_rate`, or else at that frame's rate.
+    irregular times are resampled at `fitted_rate`, or else at that frame's rate. A pandas Series
+    has no channels, and becomes an array (times,).
     """
     parts: list[Any] = [as_labelled(frames[0], even=EvenTimes(fitted_rate))]
     even = EvenTimes(fitted_rate or parts[0].sampling_rate)

@@ -223,11 +223,11 @@ def frame_series(
     )
     with flags_as_arguments(VIA_READ_TABLE):
         if 0 in frame.shape or (is_numeric and (axis is not None or is_unlabelled)):
-            return _without_rearranging(frame, (default_axis if axis is None else axis) % 2)
+            return _without_rearranging(frame, (default_axis if axis is None else axis) % 2, even)
         body = read_body(frame, TableOptions())
         layout = _frame_layout(body, default_axis) if axis is None else ["columns", "rows"][axis]
         if layout is None and is_numeric:
-            return _without_rearranging(frame, 0)
+            return _without_rearranging(frame, 0, even)
         sheet = in_time_order(arrange(body, TableOptions(layout=layout or "columns")))
         values, stray_text = to_values(sheet.cells, None, ())
         if stray_text or values.size == 0:
@@ -259,17 +259,17 @@ def _frame_layout(body: Body, default_axis: int) -> str | None:
 
 
 def _without_rearranging(
-    frame: Any, axis: int
+    frame: Any, axis: int, even: EvenTimes | None
 ) -> tuple[NDArray, int, float | None, tuple[str, ...]]:
     """Return a numeric frame's values in their own shape, the time `axis`, the rate and the names.
 
     The rate is the one that the labels on that axis state, or None. If there is one, numbers that
-    mark gaps, such as -999, become NaN.
+    mark gaps, such as -999, become NaN. With `even`, the values are put on even times.
     """
     is_plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in set(frame.dtypes))
     values = frame.to_numpy() if is_plain else frame.to_numpy(np.float64, na_value=np.nan)
     names = tuple(map(str, frame.columns)) if axis == 0 else ()
-    values, rate = along_labels(values, axis, frame.axes[axis])
+    values, rate = along_labels(values, axis, frame.axes[axis], even)
     if rate is not None and values.dtype.kind in "if":  # a table over time, and no bare array
         series = np.moveaxis(values, axis, -1)
         unmarked, _ = to_values(series, decimal=None, missing=())

@@ -101,6 +101,18 @@ def test_a_list_of_frames_is_read_by_its_times_and_column_names():
         model.predict([frames[0], frames[1].rename(columns={"b": "c"})])
 
 
+@pytest.mark.parametrize("form", [pd.Index, pd.DatetimeIndex.to_period, lambda days: days.date])
+def test_a_list_of_pandas_series_has_gaps_where_their_dates_skip(form):
+    X = series.tones([10, 10])[0]
+    days = form(pd.date_range("2020", periods=64))
+    X[np.arange(20), 10 + np.arange(20)] = np.nan
+    dated = [pd.Series(x, days).dropna() for x in X]
+    ours, with_nan = (fdem.SpectralMixture(2, likelihood="kl").fit(given) for given in (dated, X))
+    assert_array_equal(ours.spectra_, with_nan.spectra_)
+    assert ours.frequencies_[-1] == pytest.approx(1 / (2 * 86_400))
+    assert_array_equal(ours.predict(dated), with_nan.labels_)
+
+
 @pytest.mark.parametrize("n_cut", [0, 1])
 def test_masked_values_in_a_list_are_gaps(n_cut):
     X = series.tones([10, 10])[0]
