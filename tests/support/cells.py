@@ -10,6 +10,7 @@ from fdem._simulation import accuracies
 
 RATE = 15_000
 TETRODE = 20.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+SOMA = np.array([300, 200, 150, 100])  # the size of a Purkinje cell's spike on each wire
 
 
 def columns(n):
@@ -56,6 +57,30 @@ class Scene(_simulation.Scene):
         assert scores.min() > min_accuracy
         assert set(np.flatnonzero(sorting.units["verdict"] == "good")) <= set(matched_units)
         assert np.sum(sorting.labels < 0) < 0.05 * len(sorting)
+
+
+def purkinje_cell(seed, seconds=15, *, has_complex_spikes=True, wave=(60, 90, 120, 150)):
+    """Return a scene with simple spikes, complex ones and another cell, in that order.
+
+    Without complex spikes, their slow waves come all the same, as transients of the field.
+    """
+    scene = Scene(TETRODE, seconds, seed)
+    onsets = np.arange(0.4, seconds - 0.4, 0.6)
+    onsets += scene.rng.uniform(-0.2, 0.2, len(onsets))
+    simple = scene.train(70)
+    if has_complex_spikes:
+        simple = simple[np.abs(simple[:, None] - onsets - 0.008).min(axis=1) > 0.012]
+    scene.cell(simple, SOMA, ms=0.11)
+    if has_complex_spikes:
+        scene.cell(onsets, 1.1 * SOMA, ms=0.12)
+        for lag in (0.0018, 0.0035, 0.0055):
+            scene.add(onsets + scene.rng.normal(lag, 0.0002, len(onsets)), 0.4 * SOMA, ms=0.14)
+    lags_ms = np.arange(-60, 150) * 1000 / RATE
+    for start in np.rint(onsets * RATE).astype(int) - 60:
+        scene.x[start : start + 210] += np.outer(np.exp(-(((lags_ms - 2) / 1.2) ** 2) / 2), wave)
+    scene.x += 200 * np.sin(2 * np.pi * 8 * scene.t[:, None])
+    scene.cell(scene.train(20), [60, 80, 100, 220])
+    return scene
 
 
 def says(sorting, text):
