@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import needs_numba
 from matplotlib import pyplot
 from pictures import cycle_colours_in
 
@@ -187,6 +188,7 @@ def test_the_page_on_live_data(follow):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:spikeinterface")
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # its open files
+@needs_numba
 def test_the_page_on_exports(follow):
     names = follow(DOCS / "exports.md")
     assert len(names["trains"]) == 6 and names["units"].get_num_units() > 0
@@ -194,6 +196,7 @@ def test_the_page_on_exports(follow):
 
 
 @pytest.mark.slow
+@needs_numba
 def test_the_page_for_kilosorts_users(follow):
     names = follow(DOCS / "kilosort.md")
     assert names["comparison"].get_matching()[0].tolist() == list(range(6))
