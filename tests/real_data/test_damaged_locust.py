@@ -164,7 +164,12 @@ def test_a_spike_on_many_channels_is_counted_once(x, clean):
     sorting = fdem.sort_spikes(np.tile(x, 4) + rng.normal(0, 15, (len(x), 16)), RATE)
     assert_kept(clean, sorting, min_accuracy=0.8)
     large = clean.times[np.abs(clean.amplitudes) > np.quantile(np.abs(clean.amplitudes), 0.8)]
-    assert near(sorting.times, large, 6).sum() < 1.05 * near(clean.times, large, 6).sum()
+    # Faint background spikes are many, and some lie near any time by chance.
+    background = sorting.times[sorting.labels < 0]
+    by_chance = len(background) * near(np.arange(len(x)), large, 6).mean()
+    assert (
+        near(sorting.times, large, 6).sum() - by_chance < 1.05 * near(clean.times, large, 6).sum()
+    )
 
 
 def test_large_spikes_are_found_in_dense_firing(x, clean):
