@@ -234,4 +234,5 @@ def _as_days(times: Times) -> NDArray | None:
         return None
     start = first if times.kind == "date" else np.datetime64(int(first * unit_s), "s")
     # Rounding keeps summer time from moving a midnight into the day before.
-    return start.astype("datetime64[D]") + np.rint(times.offsets * unit_s / DAY).astype(int)
+    n_days = np.rint(times.offsets * unit_s / DAY).astype(np.int64)
+    return start.astype("datetime64[D]") + n_days.astype("timedelta64[D]")
